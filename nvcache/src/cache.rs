@@ -1,30 +1,165 @@
-//! The calls that a store makes. Nothing is admitted yet, so every lookup misses.
+//! One store's handle on a tier. The tier stays open while it has a handle, and no longer.
 
-use crate::Stats;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
 
-/// Names a block's contents, and never repeats.
+use parking_lot::Mutex;
+
+use crate::counters::Event;
+use crate::policy::Origin;
+use crate::shared::Shared;
+use crate::tier::{Location, Settings};
+use crate::{Error, Result, Stats};
+
+/// Names one block's contents for ever.
+///
+/// A key must never be used for other bytes: not after a crash, nor by a copy of the store, nor by
+/// another store on the same tier. A random number drawn at each start, beside a counter, will do.
+/// The bits need not be mixed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(pub u128);
 
-/// One store's handle on a tier.
-#[derive(Debug)]
-pub struct Cache(pub(crate) ());
+/// Whether the operating system caches the store behind the tier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Backing {
+    /// It does, so the tier is bypassed until [`Cache::set_data_size`] reports more than it holds.
+    Buffered,
+    /// It does not.
+    Direct,
+}
+
+/// What the clones of a [`Tier`](crate::Tier) have open, if anything.
+pub(crate) type Users = Arc<Mutex<Option<Running>>>;
+
+pub(crate) struct Running {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+    handles: usize,
+}
+
+impl Running {
+    fn start(settings: &Settings) -> Result<Self> {
+        let shared = Arc::new(Shared::open(settings)?);
+        let worker = Arc::clone(&shared);
+        let spawn = || thread::Builder::new().name("nvcache".into()).spawn(move || worker.work());
+        let thread = (!matches!(settings.location, Location::Simulated)).then(spawn).transpose();
+        let thread = thread.map_err(Error::io("start a thread for", &settings.location.path()))?;
+        Ok(Self { shared, thread, handles: 0 })
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.shared.backlog.close();
+        if let Some(thread) = self.thread.take() {
+            // A panic there has been reported already, and has cost nothing but admissions.
+            _ = thread.join();
+        }
+    }
+}
+
+/// A cache of immutable blocks in front of one store, from [`Tier::open`](crate::Tier::open).
+///
+/// No call fails or waits for another's write: whatever goes wrong is a miss or a dropped offer,
+/// and is counted in [`Stats`]. Dropping a tier's last `Cache` joins its thread and unlocks it.
+pub struct Cache {
+    /// `None` only during `drop`, which must let go of it while it holds the lock on `users`.
+    shared: Option<Arc<Shared>>,
+    users: Users,
+    backing: Backing,
+    data_size: AtomicU64,
+}
 
 impl Cache {
-    /// Call before a disk read.
-    pub fn lookup(&self, _key: Key, _block: &mut [u8]) -> bool {
-        false
+    pub(crate) fn open(settings: &Settings, users: &Users, backing: Backing) -> Result<Self> {
+        let mut guard = users.lock();
+        let running = match &mut *guard {
+            Some(running) => running,
+            closed => closed.insert(Running::start(settings)?),
+        };
+        running.handles += 1;
+        let shared = Some(Arc::clone(&running.shared));
+        Ok(Self { shared, users: Arc::clone(users), backing, data_size: AtomicU64::new(0) })
     }
-    /// Call after a disk read.
-    pub fn admit(&self, _key: Key, _block: &[u8]) {}
-    /// Call after a write.
-    pub fn notify_write(&self, _key: Key, _block: &[u8], _replaces: Option<Key>) {}
-    /// Call on a free.
-    pub fn invalidate(&self, _key: Key) {}
-    /// Reports the size of the data.
-    pub fn set_data_size(&self, _bytes: u64) {}
-    /// Counters and gauges.
+
+    /// Call before reading a block from the store. Fills `block` and returns true if the tier has
+    /// it, at exactly that length. After a miss `block` holds nothing of use.
+    #[must_use]
+    pub fn lookup(&self, key: Key, block: &mut [u8]) -> bool {
+        self.shared().lookup(key.0, block)
+    }
+
+    /// Call after reading a block from the store. The tier may keep a copy.
+    pub fn admit(&self, key: Key, block: &[u8]) {
+        self.offer(key, block, Origin::Read);
+    }
+
+    /// Call after writing a block to the store. If it is a new version of the block `replaces`, it
+    /// inherits that block's popularity. The old block must still be invalidated.
+    pub fn notify_write(&self, key: Key, block: &[u8], replaces: Option<Key>) {
+        self.offer(key, block, Origin::Write { replaces: replaces.map(|key| key.0) });
+    }
+
+    /// Call on freeing a block, so that its space can be used again. This writes nothing, so the
+    /// block may be cached once more after a restart.
+    pub fn invalidate(&self, key: Key) {
+        self.shared().invalidate(key.0);
+    }
+
+    /// Reports the size of the store's data. Those of all [`Backing::Buffered`] stores on a tier
+    /// are added up, since they compete for one OS cache.
+    pub fn set_data_size(&self, bytes: u64) {
+        if self.backing == Backing::Buffered {
+            let change = bytes.wrapping_sub(self.data_size.swap(bytes, Relaxed));
+            self.shared().buffered_data.fetch_add(change, Relaxed);
+        }
+    }
+
+    /// Finishes the background work that is due: restoring old blocks, writing admitted ones, and
+    /// evicting. Nothing requires this, but it makes what follows repeatable.
+    pub fn settle(&self) {
+        self.shared().settle();
+    }
+
+    /// The statistics of the whole tier.
     pub fn stats(&self) -> Stats {
-        Stats::default()
+        self.shared().stats()
+    }
+
+    fn offer(&self, key: Key, block: &[u8], origin: Origin) {
+        let shared = self.shared();
+        if self.backing == Backing::Buffered
+            && shared.policy.is_small(shared.buffered_data.load(Relaxed))
+        {
+            shared.store.counters.count(Event::DroppedSmall);
+        } else {
+            shared.offer(key.0, block, origin);
+        }
+    }
+
+    fn shared(&self) -> &Shared {
+        self.shared.as_ref().expect("a cache is open until it is dropped")
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        self.set_data_size(0);
+        // Closing under the lock keeps a clone that is opening from finding the file still locked.
+        let mut users = self.users.lock();
+        self.shared = None;
+        users.take_if(|running| {
+            running.handles -= 1;
+            running.handles == 0
+        });
+    }
+}
+
+impl fmt::Debug for Cache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache").field("backing", &self.backing).finish_non_exhaustive()
     }
 }

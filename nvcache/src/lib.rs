@@ -1,15 +1,42 @@
-//! A block cache on NVRAM, CXL memory or a local SSD that limits its own writes.
+#![doc = include_str!("../README.md")]
+//!
+//! # Modules
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `tier`, `cache` | The settings, and the four calls of a store. |
+//! | `shared`, `backlog`, `dram` | What the users of a tier share: its writer and DRAM level. |
+//! | `policy` | Which blocks get in, and which leave. |
+//! | `lookaside` | The cache of values under byte keys. |
+//! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
+//! | `device`, `medium` | The bytes underneath. All `unsafe` code is in `device`. |
+//!
+//! Locks are taken in this order: a tier's users, the store's writer, the admission gate (or a
+//! look-aside cache's clock), and then one at a time of the rest: a shard, the backlog, the write
+//! cache, an SSD's window.
 
+mod backlog;
 mod cache;
+mod counters;
+mod device;
+mod dram;
 mod error;
+#[doc(hidden)]
+pub mod lab;
+mod lookaside;
 mod medium;
+mod names;
 mod policy;
+mod shared;
 mod stats;
+mod store;
 mod tier;
 
-pub use cache::{Cache, Key};
+pub use cache::{Backing, Cache, Key};
+pub use dram::Placement;
 pub use error::{Error, Result};
+pub use lookaside::LookAside;
 pub use medium::Medium;
-pub use policy::Admission;
+pub use policy::{Admission, Eviction};
 pub use stats::Stats;
-pub use tier::{Backing, Tier};
+pub use tier::Tier;

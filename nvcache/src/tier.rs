@@ -1,47 +1,223 @@
-//! A tier's settings.
+//! A tier's settings. They are checked when it is opened, before its file is touched.
 
+use std::fmt;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use crate::{Admission, Cache, Medium, Result};
+use crate::cache::Users;
+use crate::lab::Hook;
+use crate::store::Geometry;
+use crate::{Admission, Backing, Cache, Error, Eviction, LookAside, Medium, Placement, Result};
 
-/// Whether the OS caches the store behind the tier.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Backing {
-    /// It does.
-    Buffered,
-    /// It does not.
-    Direct,
+/// Idleness is measured on a clock that wraps after 18 hours.
+const MAX_IDLE_TIME: Duration = Duration::from_secs(8 * 3600);
+
+pub(crate) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
+
+/// Where a tier is and how it behaves.
+///
+/// Clones share one cache. It runs with the settings of the clone that opens it first, and is
+/// released when the last [`Cache`] is dropped.
+#[derive(Clone)]
+pub struct Tier {
+    pub(crate) settings: Settings,
+    users: Users,
 }
 
-/// A tier's settings.
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub location: Location,
+    pub size: u64,
+    pub medium: Option<Medium>,
+    pub admission: Admission,
+    eviction: Option<Eviction>,
+    pub idle_time: Duration,
+    pub overhead_limit: f64,
+    pub bytes_per_day: Option<u64>,
+    pub os_cache: Option<u64>,
+    pub dram: Option<(u64, Placement)>,
+    pub promotion_threshold: Option<u8>,
+    pub clock: Clock,
+    pub hook: Option<Hook>,
+}
+
 #[derive(Clone, Debug)]
-pub struct Tier {
-    _path: PathBuf,
-    _size: u64,
+pub(crate) enum Location {
+    File(PathBuf),
+    Node(u16),
+    Simulated,
 }
 
 impl Tier {
-    /// A tier of `size` bytes in the file at `path`.
+    /// A tier of `size` bytes, from 32 KiB to 16 TiB, in the file or devdax device at `path`.
     pub fn new(path: impl Into<PathBuf>, size: u64) -> Self {
-        Self {
-            _path: path.into(),
-            _size: size,
-        }
+        Self::at(Location::File(path.into()), size)
     }
 
-    /// Chooses the admission policy.
-    pub fn admission(self, _: Admission) -> Self {
-        self
+    /// A tier in private memory on a NUMA node, such as a CXL expander. It always starts cold.
+    pub fn on_numa_node(node: u16, size: u64) -> Self {
+        Self::at(Location::Node(node), size)
+    }
+
+    pub(crate) fn at(location: Location, size: u64) -> Self {
+        let start = Instant::now();
+        let settings = Settings {
+            location,
+            size,
+            medium: None,
+            admission: Admission::default(),
+            eviction: None,
+            idle_time: Duration::from_secs(1800),
+            overhead_limit: 0.1,
+            bytes_per_day: None,
+            os_cache: None,
+            dram: None,
+            promotion_threshold: None,
+            clock: Arc::new(move || start.elapsed()),
+            hook: None,
+        };
+        Self { settings, users: Users::default() }
     }
 
     /// Overrides the detected medium.
-    pub fn medium(self, _: Medium) -> Self {
+    #[must_use]
+    pub fn medium(mut self, medium: Medium) -> Self {
+        self.settings.medium = Some(medium);
         self
     }
 
-    /// Opens the tier.
-    pub fn open(&self, _: Backing) -> Result<Cache> {
-        Ok(Cache(()))
+    /// Chooses which blocks get in. The default is [`Admission::Adaptive`].
+    #[must_use]
+    pub fn admission(mut self, admission: Admission) -> Self {
+        self.settings.admission = admission;
+        self
+    }
+
+    /// Overrides the admission policy's own kind of eviction.
+    #[must_use]
+    pub fn eviction(mut self, eviction: Eviction) -> Self {
+        self.settings.eviction = Some(eviction);
+        self
+    }
+
+    /// How long a block must go unused before [`Eviction::Lfru`] may evict it. The default is 30
+    /// minutes, and the most is 8 hours.
+    #[must_use]
+    pub fn idle_time(mut self, time: Duration) -> Self {
+        self.settings.idle_time = time;
+        self
+    }
+
+    /// The most inserts and removals for each lookup, under [`Admission::Paper`], and under
+    /// [`Admission::Adaptive`] on Optane. The default is 0.1, and infinity lifts the limit.
+    #[must_use]
+    pub fn overhead_limit(mut self, ratio: f64) -> Self {
+        self.settings.overhead_limit = ratio;
+        self
+    }
+
+    /// What [`Admission::Adaptive`] may write to an SSD. The default is three times the tier's size.
+    #[must_use]
+    pub fn bytes_per_day(mut self, bytes: u64) -> Self {
+        self.settings.bytes_per_day = Some(bytes);
+        self
+    }
+
+    /// How much file data the OS can cache. The default is the host's memory or the cgroup's limit,
+    /// whichever is less. Zero turns small-bypass off.
+    #[must_use]
+    pub fn os_cache_size(mut self, bytes: u64) -> Self {
+        self.settings.os_cache = Some(bytes);
+        self
+    }
+
+    /// Adds a level of `size` bytes of DRAM above the medium.
+    #[must_use]
+    pub fn dram(mut self, size: u64, placement: Placement) -> Self {
+        self.settings.dram = Some((size, placement));
+        self
+    }
+
+    /// Overrides the hits on the medium that a block must exceed to rise to the DRAM level.
+    #[must_use]
+    pub fn promotion_threshold(mut self, hits: u8) -> Self {
+        self.settings.promotion_threshold = Some(hits);
+        self
+    }
+
+    /// Replaces the clock, which gives the time since any fixed moment.
+    #[must_use]
+    pub fn clock(mut self, now: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
+        self.settings.clock = Arc::new(now);
+        self
+    }
+
+    /// Opens the tier as a block cache for one store.
+    ///
+    /// A missing or empty file is allocated in full. A tier that is short, damaged, or of another
+    /// size or format is rebuilt. The blocks of a sound one come back in the background.
+    ///
+    /// # Errors
+    ///
+    /// If a setting is out of range, or the file is not a tier, is in use or cannot be allocated.
+    pub fn open(&self, backing: Backing) -> Result<Cache> {
+        self.settings.check()?;
+        Cache::open(&self.settings, &self.users, backing)
+    }
+
+    /// Opens the tier as a cache of values, reading the header of every entry before it returns.
+    /// Of the settings, only the place, the size and the medium apply.
+    ///
+    /// # Errors
+    ///
+    /// As for [`open`](Self::open).
+    pub fn open_look_aside(&self) -> Result<LookAside> {
+        self.settings.check()?;
+        LookAside::open(&self.settings)
+    }
+}
+
+impl Settings {
+    pub fn eviction(&self) -> Eviction {
+        let paper = self.admission == Admission::Paper;
+        self.eviction.unwrap_or(if paper { Eviction::Lfru } else { Eviction::Eager })
+    }
+
+    fn check(&self) -> Result<()> {
+        let problem = if !(Geometry::MIN_SIZE..=Geometry::MAX_SIZE).contains(&self.size) {
+            format!("a tier's size must be from 32 KiB to 16 TiB, not {} bytes", self.size)
+        } else if self.overhead_limit.is_nan() || self.overhead_limit < 0.0 {
+            format!("a tier's overhead limit must be zero or more, not {}", self.overhead_limit)
+        } else if self.idle_time > MAX_IDLE_TIME {
+            format!("a tier's idle time must be at most 8 hours, not {:?}", self.idle_time)
+        } else {
+            return Ok(());
+        };
+        Err(Error::Setting(problem))
+    }
+}
+
+impl Location {
+    /// What errors call the tier.
+    pub fn path(&self) -> PathBuf {
+        match self {
+            Self::File(path) => path.clone(),
+            Self::Node(node) => format!("on NUMA node {node}").into(),
+            Self::Simulated => "in simulation".into(),
+        }
+    }
+}
+
+impl fmt::Debug for Tier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Settings { location, size, medium, admission, dram, .. } = &self.settings;
+        f.debug_struct("Tier")
+            .field("location", location)
+            .field("size", size)
+            .field("medium", medium)
+            .field("admission", admission)
+            .field("dram", dram)
+            .finish_non_exhaustive()
     }
 }

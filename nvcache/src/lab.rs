@@ -1,0 +1,44 @@
+//! Hooks for tests and experiments. They are not part of the stable interface.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::store::Geometry;
+use crate::tier::Location;
+use crate::{Medium, Tier};
+
+/// One access to the medium. Offsets count from the start of the tier's file.
+#[derive(Clone, Copy, Debug)]
+pub enum Access<'a> {
+    Read { offset: u64, len: usize },
+    Write { offset: u64, bytes: &'a [u8] },
+    Flush { offset: u64, len: usize },
+}
+
+/// Makes the access that a hook was told of.
+pub type Perform<'a> = &'a mut dyn FnMut() -> io::Result<()>;
+
+pub(crate) type Hook = Arc<dyn Fn(Access<'_>, Perform<'_>) -> io::Result<()> + Send + Sync>;
+
+/// Runs `hook` around every access to the medium, which it may watch, delay, skip or fail.
+///
+/// An SSD's writes are seen as they enter the zone's buffer, before they are batched.
+pub fn hooked(
+    mut tier: Tier,
+    hook: impl Fn(Access<'_>, Perform<'_>) -> io::Result<()> + Send + Sync + 'static,
+) -> Tier {
+    tier.settings.hook = Some(Arc::new(hook));
+    tier
+}
+
+/// A tier in private memory with space for exactly `blocks` blocks of `len` bytes, or `None` if no
+/// tier has that shape. It follows `medium`'s rules, but has no thread and so is deterministic:
+/// call [`Cache::settle`](crate::Cache::settle) to do the thread's work.
+pub fn simulated(medium: Medium, blocks: u64, len: usize) -> Option<Tier> {
+    let least = blocks.checked_mul(len as u64)?.max(Geometry::MIN_SIZE);
+    let most = least.saturating_mul(4).min(Geometry::MAX_SIZE);
+    let size = (least..most)
+        .step_by(crate::device::PAGE)
+        .find(|&size| Geometry::new(size, medium).blocks_that_fit(len) == blocks)?;
+    Some(Tier::at(Location::Simulated, size).medium(medium))
+}

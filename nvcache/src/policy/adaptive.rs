@@ -1,0 +1,119 @@
+//! The default admission policy.
+//!
+//! A block is *proven* if it was hotter, before this read, than the blocks next in line for
+//! eviction. Otherwise it is *doubtful*, as every block of a scan or of too long a loop is.
+//! Doubtful blocks get in only while enough of them turn out to be read again. That is observed
+//! whether or not they got in, so the policy can change its mind without writing anything.
+//!
+//! On a medium with a budget, the emptier the bucket, the hotter a block must have been.
+
+use super::Verdict;
+use super::budget::Budget;
+use crate::counters::Event;
+use crate::store::heat::{HALF_LIFE, Heat, Level, Ranking, Tick};
+use crate::store::{Hash, Store};
+use crate::tier::Settings;
+
+/// The coldest blocks, in percent, that count as next in line for eviction.
+const NEXT_IN_LINE: usize = 5;
+
+/// The share of doubtful blocks that must be read again for the next ones to be worth a write.
+const WORTHWHILE: f64 = 0.08;
+
+/// How full the bucket must be to spend it on blocks without a past.
+const PLENTY: f64 = 0.75;
+
+/// The heat that a block needs when the bucket is empty, and when it holds plenty.
+const BAR: (Level, Level) = (3 * HALF_LIFE, -2 * HALF_LIFE);
+
+pub(super) struct Adaptive {
+    budget: Option<Budget>,
+    /// The heat of the blocks next in line, and when it was measured.
+    floor: Option<(Heat, Tick)>,
+    /// A moving average of the doubtful blocks read again for each one offered.
+    promise: f64,
+    /// The vindications that `promise` includes.
+    vindications: u64,
+}
+
+impl Adaptive {
+    pub fn new(settings: &Settings, store: &Store) -> Self {
+        let budget = Budget::new(settings, store);
+        Self { budget, floor: None, promise: 0.0, vindications: 0 }
+    }
+
+    /// Judges a block that has just missed.
+    pub fn read(&mut self, store: &Store, hash: Hash, len: usize) -> Verdict {
+        let now = store.now();
+        let past = store.index.recall(hash);
+        let level = past.map(|heat| heat.level(now));
+        let floor = self.floor(store);
+        let proven = level.is_some_and(|level| level > floor);
+        if !proven {
+            self.note_doubtful(store);
+        } else if past.is_some_and(|heat| heat.doubtful) {
+            store.counters.count(Event::Vindication);
+        }
+
+        let heat = past.map_or(Heat::at(0, now), |heat| heat.used(Ranking::Frequency, now));
+        let heat = Heat { doubtful: !proven, ..heat };
+        let verdict = if proven || store.has_room() || self.promise >= WORTHWHILE {
+            self.pay(store, level.filter(|_| proven), len)
+        } else {
+            Err(Event::DroppedPolicy)
+        };
+        verdict.map(|()| heat).inspect_err(|_| store.index.remember(hash, heat, now))
+    }
+
+    /// Judges a block that has just been written. Writing says nothing about reading, so it has
+    /// only the heat of the block that it replaces, and gets in only if that one is cached.
+    pub fn rewrite(&mut self, store: &Store, hash: Hash, len: usize, old: Option<Hash>) -> Verdict {
+        let now = store.now();
+        let old = old.ok_or(Event::DroppedPolicy)?;
+        // The old block may stay a while for a snapshot, but is now the first to evict.
+        let cached = store.index.reheat(old, |_| Heat::at(-32 * HALF_LIFE, now));
+        let heat = cached.map(|slot| slot.heat).or_else(|| store.index.recall(old));
+        let heat = heat.ok_or(Event::DroppedPolicy)?;
+        let verdict = if cached.is_some() && heat.level(now) >= self.floor(store) {
+            // A rewrite may soon be rewritten again, so it is paid for only out of plenty.
+            self.pay(store, None, len)
+        } else {
+            Err(Event::DroppedPolicy)
+        };
+        verdict.map(|()| heat).inspect_err(|_| store.index.remember(hash, heat, now))
+    }
+
+    /// Charges the budget for a block that had proved itself at `level`, or had not.
+    fn pay(&mut self, store: &Store, level: Option<Level>, len: usize) -> Result<(), Event> {
+        let Some(budget) = &mut self.budget else { return Ok(()) };
+        let plenty = budget.fullness(store) / PLENTY;
+        let bar = f64::from(BAR.0) + f64::from(BAR.1 - BAR.0) * plenty;
+        let deserves = plenty >= 1.0 || level.is_some_and(|level| f64::from(level) >= bar);
+        if deserves && budget.spend(store, len) { Ok(()) } else { Err(Event::DroppedBudget) }
+    }
+
+    /// The level to beat for a place. It is sampled again every few ticks.
+    fn floor(&mut self, store: &Store) -> Level {
+        let now = store.now();
+        if store.has_room() {
+            return -16 * HALF_LIFE;
+        }
+        match self.floor {
+            Some((floor, measured)) if now.wrapping_sub(measured) < 4 => floor.level(now),
+            _ => {
+                let level = store.index.percentile(NEXT_IN_LINE, now);
+                self.floor = Some((Heat::at(level, now), now));
+                level
+            }
+        }
+    }
+
+    fn note_doubtful(&mut self, store: &Store) {
+        // Short enough that a scan is recognised before it has displaced much.
+        let window = (store.index.blocks_when_full() / 16.0).max(32.0);
+        let vindications = store.counters.total(Event::Vindication);
+        let new = (vindications - self.vindications) as f64;
+        self.vindications = vindications;
+        self.promise = (self.promise + (new - self.promise) / window).min(1.0);
+    }
+}

@@ -1,0 +1,193 @@
+//! Which blocks get in, and which leave. No decision here affects what a lookup returns.
+
+mod adaptive;
+mod budget;
+pub(crate) mod host;
+mod paper;
+
+use std::path::Path;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use self::adaptive::Adaptive;
+use crate::counters::Event;
+use crate::names::names;
+use crate::store::heat::{Heat, Ranking, Tick};
+use crate::store::{Contents, Hash, Pace, Rules, Store};
+use crate::tier::{Clock, Settings};
+
+/// Which blocks a tier admits. All but `Adaptive` are from the paper "Writes Hurt".
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Admission {
+    /// Spends the medium's write budget on the blocks most likely to be read again.
+    #[default]
+    Adaptive,
+    /// The published design: small-bypass, and nothing is admitted while inserts and removals
+    /// exceed a share of all lookups so far.
+    Paper,
+    /// Every block read or written: the paper's alloc-read-write.
+    Always,
+    /// Every block read.
+    NoWriteAllocate,
+    /// Every block read or written, once the data outgrows the OS cache.
+    SmallBypass,
+    /// Every block read, and rewrites of cached blocks, as in OpenCAS.
+    WriteAround,
+}
+
+names!(Admission, "admission policy", {
+    Adaptive => "adaptive",
+    Paper => "paper",
+    Always => "always",
+    NoWriteAllocate => "no-write-allocate",
+    SmallBypass => "small-bypass",
+    WriteAround => "write-around",
+});
+
+/// When a full tier evicts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Eviction {
+    /// Whenever an admitted block needs room. The default, except under [`Admission::Paper`].
+    Eager,
+    /// Once a second when 95% full: of the blocks that have long been idle, the least often used.
+    Lfru,
+    /// Never: only invalidation makes room.
+    Never,
+}
+
+names!(Eviction, "eviction policy", { Eager => "eager", Lfru => "lfru", Never => "never" });
+
+/// Why a block is offered.
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    Read,
+    Write { replaces: Option<u128> },
+}
+
+/// The heat that a block enters with, or the reason why it stays out.
+type Verdict = Result<Heat, Event>;
+
+pub(crate) struct Policy {
+    admission: Admission,
+    eviction: Eviction,
+    overhead_limit: f64,
+    idle_time: Duration,
+    /// Data up to this size is left to the OS cache.
+    small: Option<u64>,
+    clock: Clock,
+    gate: Box<Mutex<Gate>>,
+}
+
+struct Gate {
+    pace: Pace,
+    adaptive: Adaptive,
+    /// Blocks offered after a write, which count as uses beside lookups.
+    writes: u64,
+    next_sweep: Duration,
+}
+
+impl Policy {
+    pub fn rules(settings: &Settings) -> Rules {
+        let eviction = settings.eviction();
+        let frequency = settings.admission == Admission::Adaptive && eviction != Eviction::Lfru;
+        Rules {
+            contents: Contents::Blocks,
+            ranking: if frequency { Ranking::Frequency } else { Ranking::Recency },
+            evicts: eviction == Eviction::Eager,
+        }
+    }
+
+    pub fn new(settings: &Settings, store: &Store) -> Self {
+        let os_cache = || settings.os_cache.unwrap_or_else(|| host::memory_limit(Path::new("/")));
+        let small = match settings.admission {
+            Admission::Adaptive => Some(os_cache()),
+            // WiredTiger's default: bypass while half of the data fits.
+            Admission::Paper | Admission::SmallBypass => Some(os_cache().saturating_mul(2)),
+            Admission::Always | Admission::NoWriteAllocate | Admission::WriteAround => None,
+        };
+        let policy = Self {
+            admission: settings.admission,
+            eviction: settings.eviction(),
+            overhead_limit: settings.overhead_limit,
+            idle_time: settings.idle_time,
+            small: small.filter(|&bytes| bytes > 0),
+            clock: settings.clock.clone(),
+            gate: Box::new(Mutex::new(Gate {
+                pace: Pace::default(),
+                adaptive: Adaptive::new(settings, store),
+                writes: 0,
+                next_sweep: Duration::ZERO,
+            })),
+        };
+        policy.keep_time(&mut policy.gate.lock(), store);
+        policy
+    }
+
+    /// Whether a written block is wanted at all, given whether it replaces a cached one.
+    pub fn takes_write(&self, replaces_cached: impl FnOnce() -> bool) -> bool {
+        match self.admission {
+            Admission::Paper | Admission::Always | Admission::SmallBypass => true,
+            Admission::Adaptive | Admission::WriteAround => replaces_cached(),
+            Admission::NoWriteAllocate => false,
+        }
+    }
+
+    /// Whether the OS cache already does the tier's job for this much data.
+    pub fn is_small(&self, data_size: u64) -> bool {
+        self.small.is_some_and(|small| data_size <= small)
+    }
+
+    /// Decides on a block that is not cached, while `waiting` others are admitted but unwritten.
+    pub fn judge(
+        &self,
+        store: &Store,
+        key: u128,
+        len: usize,
+        origin: Origin,
+        waiting: u64,
+    ) -> Verdict {
+        let old = match origin {
+            Origin::Write { replaces } => replaces.map(Hash::of),
+            Origin::Read => None,
+        };
+        let written = matches!(origin, Origin::Write { .. });
+        let gate = &mut *self.gate.lock();
+        gate.writes += u64::from(written);
+        self.keep_time(gate, store);
+
+        let replaces_cached = || old.is_some_and(|old| store.index.get(old).is_some());
+        match self.admission {
+            Admission::Adaptive if written => gate.adaptive.rewrite(store, Hash::of(key), len, old),
+            Admission::Adaptive => gate.adaptive.read(store, Hash::of(key), len),
+            Admission::Paper if paper::allowance(store, self.overhead_limit) < waiting as f64 => {
+                Err(Event::DroppedBudget)
+            }
+            _ if written && !self.takes_write(replaces_cached) => Err(Event::DroppedPolicy),
+            _ => Ok(Heat::at(0, store.now())),
+        }
+    }
+
+    /// The periodic work, for the background thread.
+    pub fn tick(&self, store: &Store) {
+        let mut gate = self.gate.lock();
+        self.keep_time(&mut gate, store);
+        let now = (self.clock)();
+        if self.eviction == Eviction::Lfru && now >= gate.next_sweep {
+            gate.next_sweep = now + Duration::from_secs(1);
+            drop(gate);
+            let limit = (self.admission == Admission::Paper).then_some(self.overhead_limit);
+            paper::sweep(store, self.idle_time, limit);
+        }
+    }
+
+    /// LFRU measures idleness in seconds, and the other policies in uses.
+    fn keep_time(&self, gate: &mut Gate, store: &Store) {
+        match self.eviction {
+            Eviction::Lfru => store.set_now((self.clock)().as_secs() as Tick),
+            _ => gate.pace.advance(store, store.counters.lookups() + gate.writes),
+        }
+    }
+}

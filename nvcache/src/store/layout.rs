@@ -1,0 +1,227 @@
+//! The bytes on the medium, all little-endian.
+//!
+//! ```text
+//! tier   superblock page | zone | zone | ... | page that starts with the magic number
+//! zone   header, 256 B | entries and gaps
+//! entry  header, 32 B | block | zeros up to the alignment
+//! ```
+//!
+//! A header's check covers its offset and the tier's random salt, so that it is valid only where
+//! it was written, and a new salt empties the tier.
+
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+
+use crate::Medium;
+use crate::device::{MAGIC, PAGE};
+
+const FORMAT: u32 = 1;
+
+/// The length of every kind of header. None straddles a cache line.
+pub(super) const HEADER: usize = 32;
+
+/// Where a zone's entries start: its header has one of Optane's 256-byte lines to itself.
+pub(super) const ZONE_START: u32 = 256;
+
+pub(super) type Header = [u8; HEADER];
+
+/// How a tier is divided, which follows from its size and medium alone.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Geometry {
+    pub size: u64,
+    pub zone_size: u32,
+    pub align: u32,
+}
+
+impl Geometry {
+    pub const MIN_SIZE: u64 = 32 << 10;
+    pub const MAX_SIZE: u64 = 16 << 40;
+
+    pub fn new(size: u64, medium: Medium) -> Self {
+        let size = size - size % PAGE as u64;
+        Self {
+            size,
+            zone_size: (size / 64).next_power_of_two().clamp(32 << 10, 2 << 20) as u32,
+            // Whole cache lines suit streaming stores. Padding to Optane's own 256 bytes would
+            // waste a fifth of a tier of 1 KiB blocks.
+            align: if medium == Medium::Optane { 64 } else { 32 },
+        }
+    }
+
+    pub fn zones(&self) -> usize {
+        (self.size - 2 * PAGE as u64).div_ceil(self.zone_size.into()) as usize
+    }
+
+    /// The last zone may be short.
+    pub fn zone(&self, zone: usize) -> Range<u64> {
+        let start = PAGE as u64 + zone as u64 * u64::from(self.zone_size);
+        start..(start + u64::from(self.zone_size)).min(self.size - PAGE as u64)
+    }
+
+    /// The part of a zone that entries may take.
+    pub fn body(&self, zone: usize) -> Range<u64> {
+        let zone = self.zone(zone);
+        zone.start + u64::from(ZONE_START)..zone.end
+    }
+
+    pub fn body_len(&self, zone: usize) -> u32 {
+        let body = self.body(zone);
+        (body.end - body.start) as u32
+    }
+
+    pub fn zone_at(&self, offset: u64) -> usize {
+        ((offset - PAGE as u64) / u64::from(self.zone_size)) as usize
+    }
+
+    /// The space that a block of `len` bytes takes.
+    pub fn span(&self, len: usize) -> u32 {
+        ((HEADER + len) as u32).next_multiple_of(self.align)
+    }
+
+    pub fn max_block(&self) -> usize {
+        self.zone_size as usize / 2
+    }
+
+    pub fn blocks_that_fit(&self, len: usize) -> u64 {
+        if len > self.max_block() {
+            return 0;
+        }
+        let last = self.zones() - 1;
+        let fit = |zone| u64::from(self.body_len(zone) / self.span(len));
+        last as u64 * fit(0) + fit(last)
+    }
+}
+
+/// What a tier holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Contents {
+    /// Keys never repeat, so an entry that outlives its removal is harmless.
+    Blocks = 1,
+    /// Keys are reused, so a removal must be durable.
+    Values = 2,
+}
+
+/// A random number chosen when a tier is built.
+#[derive(Clone, Copy)]
+pub(crate) struct Salt(pub u64);
+
+impl Salt {
+    pub(super) fn superblock(self, geometry: &Geometry, contents: Contents) -> Header {
+        let pages = geometry.size / PAGE as u64 - 1;
+        let shape = FORMAT | (contents as u32) << 16 | geometry.align << 24;
+        let words = [u64::from_le_bytes(MAGIC), pair(shape, pages as u32), self.0];
+        self.seal(0, words, 0)
+    }
+
+    /// The salt, if the superblock is sound and describes just such a tier.
+    pub(super) fn of(found: &Header, geometry: &Geometry, contents: Contents) -> Option<Self> {
+        let salt = Self(words(found)[2]);
+        (salt.superblock(geometry, contents) == *found).then_some(salt)
+    }
+
+    /// Makes a header of 28 bytes of fields and their check.
+    fn seal(self, offset: u64, [a, b, c]: [u64; 3], d: u32) -> Header {
+        let check = [a, b, c, d.into()].iter().fold(mix(self.0 ^ offset), |sum, x| mix(sum ^ x));
+        let mut header = [0; HEADER];
+        for (to, word) in header.as_chunks_mut().0.iter_mut().zip([a, b, c, pair(d, check as u32)])
+        {
+            *to = word.to_le_bytes();
+        }
+        header
+    }
+
+    fn unseal(self, offset: u64, header: &Header) -> Option<([u64; 3], u32)> {
+        let [a, b, c, d] = words(header);
+        (*header != [0; HEADER] && self.seal(offset, [a, b, c], d as u32) == *header)
+            .then_some(([a, b, c], d as u32))
+    }
+}
+
+/// Says which of a zone's entries count. Both lines are offsets in the tier.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ZoneHeader {
+    /// Raising this disowns at one stroke every entry from `settled` on.
+    pub version: u32,
+    /// Entries before this line count whatever their version, so cleaning can leave them alone.
+    pub settled: u64,
+    /// Entries before this line were mostly hot at the last cleaning: a hint for after a restart.
+    pub hot_line: u64,
+}
+
+impl ZoneHeader {
+    pub fn encode(&self, salt: Salt, offset: u64) -> Header {
+        salt.seal(offset, [self.settled, self.hot_line, 0], self.version)
+    }
+
+    pub fn decode(header: &Header, salt: Salt, offset: u64) -> Option<Self> {
+        let ([settled, hot_line, _], version) = salt.unseal(offset, header)?;
+        Some(Self { version, settled, hot_line })
+    }
+
+    pub fn owns(&self, entry: &EntryHeader, offset: u64) -> bool {
+        offset < self.settled || entry.version == self.version
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct EntryHeader {
+    pub key: u128,
+    pub len: u32,
+    /// The CRC-32 of the block.
+    pub checksum: u32,
+    /// Its zone's version when it was written.
+    pub version: u32,
+}
+
+impl EntryHeader {
+    pub fn encode(&self, salt: Salt, offset: u64) -> Header {
+        let words = [self.key as u64, (self.key >> 64) as u64, pair(self.len, self.checksum)];
+        salt.seal(offset, words, self.version)
+    }
+
+    pub fn decode(header: &Header, salt: Salt, offset: u64) -> Option<Self> {
+        let ([low, high, block], version) = salt.unseal(offset, header)?;
+        let key = u128::from(high) << 64 | u128::from(low);
+        Some(Self { key, len: block as u32, checksum: (block >> 32) as u32, version })
+    }
+}
+
+fn words(header: &Header) -> [u64; 4] {
+    std::array::from_fn(|i| u64::from_le_bytes(header.as_chunks().0[i]))
+}
+
+fn pair(low: u32, high: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
+}
+
+/// SplitMix64's finalizer: a bijection in which every bit affects every other.
+pub(super) fn mix(mut x: u64) -> u64 {
+    x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ x >> 31
+}
+
+pub(super) fn random() -> u64 {
+    RandomState::new().hash_one(std::time::SystemTime::now())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_header_is_valid_only_unchanged_in_its_own_place_and_tier() {
+        let entry = EntryHeader { key: 7 << 64 | 9, len: 100, checksum: 5, version: 3 };
+        let header = entry.encode(Salt(1), 8192);
+        let found = EntryHeader::decode(&header, Salt(1), 8192).unwrap();
+        assert_eq!((found.key, found.len, found.checksum, found.version), (entry.key, 100, 5, 3));
+
+        assert!(EntryHeader::decode(&header, Salt(2), 8192).is_none());
+        assert!(EntryHeader::decode(&header, Salt(1), 8224).is_none());
+        for bit in 0..HEADER * 8 {
+            let mut damaged = header;
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            assert!(EntryHeader::decode(&damaged, Salt(1), 8192).is_none(), "bit {bit}");
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Entries in zones: what the block cache and the look-aside cache are both built on.
+//!
+//! One thread at a time changes the medium, holding the [`Writer`]. Readers never wait for it:
+//! they copy an entry out and check the copy, and a mismatch is a miss.
+
+mod clean;
+pub(crate) mod heat;
+mod index;
+mod layout;
+mod pace;
+mod restore;
+mod room;
+mod space;
+mod table;
+mod writer;
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use self::heat::{Heat, Ranking, Tick};
+pub(crate) use self::index::Hash;
+use self::index::Index;
+pub(crate) use self::layout::{Contents, Geometry};
+use self::layout::{EntryHeader, HEADER, Salt};
+pub(crate) use self::pace::Pace;
+use self::table::Place;
+use self::writer::Zones;
+pub(crate) use self::writer::{Entry, Writer};
+use crate::counters::{Counters, Event};
+use crate::device::{Device, PAGE};
+use crate::tier::Settings;
+use crate::{Error, Medium, Result};
+
+/// How a store behaves.
+#[derive(Clone, Copy)]
+pub(crate) struct Rules {
+    pub contents: Contents,
+    pub ranking: Ranking,
+    /// Whether an insert may evict to make room.
+    pub evicts: bool,
+}
+
+pub(crate) struct Store {
+    pub device: Device,
+    pub geometry: Geometry,
+    pub index: Index,
+    pub counters: Counters,
+    pub salt: Salt,
+    rules: Rules,
+    now: AtomicU16,
+    /// Whether an insert has ever run out of unused space.
+    filled: AtomicBool,
+    /// Whether an insert has lately found no room at all.
+    refused: AtomicBool,
+    /// The zones from this one on have not been searched since opening.
+    restored: AtomicUsize,
+    zones: Box<Mutex<Zones>>,
+}
+
+impl Store {
+    /// Opens the tier, or builds it anew. Old entries appear as [`Writer::restore_next`] finds them.
+    pub fn open(settings: &Settings, rules: Rules) -> Result<Self> {
+        let device = Device::open(settings)?;
+        let geometry = Geometry::new(settings.size, device.medium);
+        let (salt, warm) = read_or_write_superblock(&device, &geometry, rules.contents)
+            .map_err(Error::io("prepare", &settings.location.path()))?;
+        Ok(Self {
+            device,
+            geometry,
+            index: Index::new(geometry),
+            counters: Counters::default(),
+            salt,
+            rules,
+            now: AtomicU16::new(0),
+            filled: AtomicBool::new(false),
+            refused: AtomicBool::new(false),
+            restored: AtomicUsize::new(if warm { 0 } else { geometry.zones() }),
+            zones: Box::new(Mutex::new(Zones::new(geometry, warm))),
+        })
+    }
+
+    pub fn writer(&self) -> Writer<'_> {
+        Writer { store: self, zones: self.zones.lock() }
+    }
+
+    pub fn try_writer(&self) -> Option<Writer<'_>> {
+        Some(Writer { store: self, zones: self.zones.try_lock()? })
+    }
+
+    /// Counts a use of the key's block. Returns where it is, and its heat before this use.
+    pub fn find(&self, key: u128) -> Option<(Place, Heat)> {
+        let now = self.now();
+        let slot = self.index.reheat(Hash::of(key), |heat| Heat {
+            hits: heat.hits.saturating_add(1),
+            ..heat.used(self.rules.ranking, now)
+        })?;
+        if slot.heat.doubtful {
+            self.counters.count(Event::Vindication);
+        }
+        (slot.place != Place::NOWHERE).then_some((slot.place, slot.heat))
+    }
+
+    /// Warms the key's block as a use would, without counting a hit.
+    pub fn refresh(&self, key: u128) {
+        self.index.reheat(Hash::of(key), |heat| heat.used(self.rules.ranking, self.now()));
+    }
+
+    /// Copies out the block at `place`, and says whether the copy is the key's block, intact.
+    pub fn read(&self, key: u128, place: Place, block: &mut [u8]) -> bool {
+        if place.len() != block.len() {
+            return false;
+        }
+        let mut header = [0; HEADER];
+        let found = self
+            .noting_failure(self.device.read(place.offset(), &mut header, block))
+            .ok()
+            .and_then(|()| EntryHeader::decode(&header, self.salt, place.offset()));
+        match found {
+            Some(entry) if entry.key != key => false,
+            Some(entry) if entry.checksum == crc32fast::hash(block) => true,
+            _ => {
+                self.discard_damaged(key, place);
+                false
+            }
+        }
+    }
+
+    /// An entry is unindexed before it is overwritten, so one that is still indexed is damaged.
+    fn discard_damaged(&self, key: u128, place: Place) {
+        let hash = Hash::of(key);
+        let damaged = match self.rules.contents {
+            Contents::Blocks => self.index.remove_if(hash, |slot| slot.place == place),
+            // The damage may be passing, so a later delete must still find the entry.
+            Contents::Values => self.index.get(hash).filter(|slot| slot.place == place),
+        };
+        self.counters.add(Event::Damage, damaged.is_some().into());
+    }
+
+    /// Drops a block from the index alone, and returns where it was.
+    pub fn forget(&self, key: u128) -> Option<Place> {
+        let slot = self.index.remove_if(Hash::of(key), |_| true)?;
+        self.counters.count(Event::Invalidation);
+        Some(slot.place)
+    }
+
+    pub fn accepts(&self, len: usize) -> bool {
+        (1..=self.geometry.max_block()).contains(&len)
+    }
+
+    /// Whether a new block is likely to cost no old one its place.
+    pub fn has_room(&self) -> bool {
+        !self.filled.load(Relaxed) || self.index.fullness() < 0.75
+    }
+
+    /// Whether an insert has found no room since the last call.
+    pub fn take_refusal(&self) -> bool {
+        self.refused.swap(false, Relaxed)
+    }
+
+    pub fn zones_to_restore(&self) -> usize {
+        self.geometry.zones() - self.restored.load(Relaxed)
+    }
+
+    pub fn now(&self) -> Tick {
+        self.now.load(Relaxed)
+    }
+
+    pub fn set_now(&self, now: Tick) {
+        // Every lookup reads this line, so it is written only for a change.
+        if now != self.now() {
+            self.now.store(now, Relaxed);
+        }
+    }
+
+    /// Whether new entries may go between old ones. An SSD wants whole zones written, and a removed
+    /// value must be disowned before its space is used again.
+    fn fills_gaps(&self) -> bool {
+        self.rules.contents == Contents::Blocks && self.device.medium != Medium::Ssd
+    }
+
+    fn noting_failure<T>(&self, result: io::Result<T>) -> io::Result<T> {
+        result.inspect_err(|_| self.counters.count(Event::IoError))
+    }
+}
+
+/// Returns the tier's salt, and whether it is an old one.
+fn read_or_write_superblock(
+    device: &Device,
+    geometry: &Geometry,
+    contents: Contents,
+) -> io::Result<(Salt, bool)> {
+    let mut found = [0; HEADER];
+    device.focus(0..PAGE as u64)?;
+    device.read(0, &mut found, &mut [])?;
+    if let Some(salt) = Salt::of(&found, geometry, contents) {
+        return Ok((salt, true));
+    }
+    let salt = Salt(layout::random());
+    device.write(0, &salt.superblock(geometry, contents))?;
+    device.flush(0, HEADER)?;
+    Ok((salt, false))
+}

@@ -1,0 +1,150 @@
+//! The right to change the medium, and the simplest changes.
+//!
+//! An entry is written before it is indexed, and unindexed before it is overwritten.
+
+use std::io;
+use std::ops::Range;
+
+use parking_lot::MutexGuard;
+
+use super::heat::Heat;
+use super::layout::{EntryHeader, Geometry, HEADER, ZoneHeader};
+use super::space::Space;
+use super::table::Place;
+use super::{Contents, Hash, Store};
+use crate::counters::Event;
+
+/// What only the writer needs to know.
+pub(super) struct Zones {
+    pub headers: Box<[ZoneHeader]>,
+    pub space: Space,
+    /// Zones without a header, the next to use last.
+    pub blank: Vec<usize>,
+    /// The next zone to evict from.
+    pub hand: usize,
+    /// Seeds the next search for a zone to clean.
+    pub searches: u64,
+    /// Where an entry is put together, to be written in one piece.
+    scratch: Vec<u8>,
+}
+
+impl Zones {
+    pub fn new(geometry: Geometry, warm: bool) -> Self {
+        Self {
+            headers: vec![ZoneHeader::default(); geometry.zones()].into(),
+            space: Space::new(geometry),
+            blank: if warm { Vec::new() } else { (0..geometry.zones()).rev().collect() },
+            hand: 0,
+            searches: 0,
+            scratch: Vec::new(),
+        }
+    }
+}
+
+/// A block on its way in. Its checksum is computed before the writer is locked.
+pub(crate) struct Entry<B> {
+    pub key: u128,
+    pub block: B,
+    heat: Heat,
+    checksum: u32,
+}
+
+impl<'a> Entry<&'a [u8]> {
+    pub fn new(key: u128, block: &'a [u8], heat: Heat) -> Self {
+        Self { key, block, heat, checksum: crc32fast::hash(block) }
+    }
+
+    pub fn boxed(&self) -> Entry<Box<[u8]>> {
+        Entry { key: self.key, block: self.block.into(), heat: self.heat, checksum: self.checksum }
+    }
+}
+
+pub(crate) struct Writer<'a> {
+    pub(super) store: &'a Store,
+    pub(super) zones: MutexGuard<'a, Zones>,
+}
+
+impl Writer<'_> {
+    /// Caches a block that the store accepts, or counts why not.
+    pub fn insert(&mut self, entry: &Entry<impl AsRef<[u8]>>) -> io::Result<()> {
+        if self.store.index.get(Hash::of(entry.key)).is_some() {
+            return Ok(());
+        }
+        let placed = self.place(entry);
+        self.store.counters.count(match placed {
+            Ok(true) => Event::Insert,
+            Ok(false) => Event::DroppedFull,
+            Err(_) => Event::DroppedError,
+        });
+        self.store.noting_failure(placed).map(drop)
+    }
+
+    fn place(&mut self, entry: &Entry<impl AsRef<[u8]>>) -> io::Result<bool> {
+        let Entry { key, heat, checksum, .. } = *entry;
+        let block = entry.block.as_ref();
+        let Some(offset) = self.make_room(self.store.geometry.span(block.len()))? else {
+            return Ok(false);
+        };
+        let place = self.write_entry(offset, key, checksum, block)?;
+        Ok(self.store.index.insert(Hash::of(key), place, heat))
+    }
+
+    /// Removes a value so that no crash brings it back. Returns whether there was one.
+    pub fn erase(&mut self, key: u128) -> io::Result<bool> {
+        let Some(place) = self.store.forget(key) else { return Ok(false) };
+        self.store.noting_failure(self.erase_at(place.offset())).map(|()| true)
+    }
+
+    pub(super) fn erase_at(&mut self, offset: u64) -> io::Result<()> {
+        self.write(offset, &[0; HEADER])?;
+        self.flush_values(offset..offset + HEADER as u64)
+    }
+
+    /// Makes every entry so far survive the end of the process.
+    pub fn write_back(&mut self) -> io::Result<()> {
+        self.store.noting_failure(self.store.device.write_back())
+    }
+
+    pub(super) fn write_entry(
+        &mut self,
+        offset: u64,
+        key: u128,
+        checksum: u32,
+        block: &[u8],
+    ) -> io::Result<Place> {
+        let Store { geometry, salt, .. } = self.store;
+        let version = self.zones.headers[geometry.zone_at(offset)].version;
+        let header = EntryHeader { key, len: block.len() as u32, checksum, version };
+        let scratch = &mut self.zones.scratch;
+        scratch.clear();
+        scratch.extend_from_slice(&header.encode(*salt, offset));
+        scratch.extend_from_slice(block);
+        // The padding is written too, or an old header could survive under it.
+        scratch.resize(geometry.span(block.len()) as usize, 0);
+        self.write(offset, &self.zones.scratch)?;
+        Ok(Place::new(offset, header.len))
+    }
+
+    pub(super) fn write_header(&mut self, zone: usize, header: ZoneHeader) -> io::Result<()> {
+        let offset = self.store.geometry.zone(zone).start;
+        self.zones.headers[zone] = header;
+        self.write(offset, &header.encode(self.store.salt, offset))
+    }
+
+    /// Blocks need no flush: at worst a crash loses one, or revives one that nobody asks for.
+    pub(super) fn flush_values(&self, range: Range<u64>) -> io::Result<()> {
+        if self.store.rules.contents == Contents::Blocks || range.is_empty() {
+            return Ok(());
+        }
+        self.store.counters.count(Event::Flush);
+        self.store.device.flush(range.start, (range.end - range.start) as usize)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let Store { device, geometry, counters, .. } = self.store;
+        device.focus(geometry.zone(geometry.zone_at(offset)))?;
+        device.write(offset, bytes)?;
+        counters.add(Event::ByteWritten, bytes.len() as u64);
+        Ok(())
+    }
+}
