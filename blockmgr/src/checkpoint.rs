@@ -1,0 +1,200 @@
+//! Making a set of blocks durable: sync them, then switch the header.
+//!
+//! Every checkpoint that a header on disk might name stays pinned, so recovery always finds its
+//! blocks as they were written.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::address::{Address, BlockId, SECTOR};
+use crate::extents::{Extent, Extents};
+use crate::header::{DATA_START, Header, LogStart, Manifest, SLOTS, Slot};
+use crate::space::Pin;
+use crate::store::BlockManager;
+use crate::{Error, Result};
+
+/// The last checkpoint known to be in both headers.
+pub(crate) struct Durable {
+    header: Header,
+    /// Its pin, then those of later checkpoints whose headers failed halfway.
+    pins: Vec<Arc<Pin>>,
+    /// The highest sequence that may be on disk.
+    sequence: u64,
+}
+
+impl Durable {
+    pub fn new(header: Header) -> Self {
+        Self { sequence: header.sequence, header, pins: Vec::new() }
+    }
+}
+
+/// The free space at one instant, and a pin on the rest.
+pub struct Capture {
+    /// Drawn before the pin, so that the pin covers the free list's own block.
+    free_list: BlockId,
+    pin: Pin,
+    unused: Vec<Extent>,
+    size: u64,
+}
+
+impl BlockManager {
+    /// The last checkpoint.
+    pub fn manifest(&self) -> Manifest {
+        self.durable.lock().header.manifest
+    }
+
+    /// Whether both headers surely hold [`BlockManager::manifest`]: no switch has failed since.
+    pub fn is_settled(&self) -> bool {
+        let durable = self.durable.lock();
+        durable.sequence == durable.header.sequence
+    }
+
+    /// Checks that the file holds all of its checkpoint, and learns what is free.
+    pub fn load_free_space(&self) -> Result<()> {
+        let mut durable = self.durable.lock();
+        let size = self.file_size();
+        let free = self.read_free_list(&durable.header, size)?;
+        self.space.with(|space| space.reset(size, free));
+        durable.pins.push(Arc::new(self.pin()));
+        self.free(durable.header.free_list);
+        Ok(())
+    }
+
+    /// What is free under `header` in the first `size` bytes.
+    fn read_free_list(&self, header: &Header, size: u64) -> Result<Extents> {
+        if self.file_size() < header.file_end() {
+            let detail =
+                format!("the file is truncated, and should be {} bytes", header.file_end());
+            return Err(Error::corrupt(&self.path, self.file_size(), detail));
+        }
+        let list = header.free_list;
+        let bytes = match list.is_none() {
+            true => Vec::new(),
+            // An extent and the gap before it take two sectors, and their entry far less.
+            false => self.read_from_file(list, (header.end / SECTOR * 8) as usize)?,
+        };
+        let decode = || {
+            let mut free = Extents::decode(&bytes, DATA_START..header.end)?;
+            if header.end < size {
+                free.insert(header.end..size)?;
+            }
+            if !list.is_none() {
+                free.remove(list.extent())?;
+            }
+            Some(free)
+        };
+        decode().ok_or_else(|| self.damage(list, "the free list is malformed"))
+    }
+
+    /// Begins a checkpoint. Every block in use must be in the tree during this call.
+    pub fn capture(&self) -> Capture {
+        let free_list = self.next_id();
+        let pin = self.pin();
+        let (unused, size) = self.space.with(|space| (space.unused(), space.size()));
+        Capture { free_list, pin, unused, size }
+    }
+
+    /// Makes a captured tree the checkpoint that recovery uses.
+    pub fn commit(&self, capture: Capture, manifest: Manifest) -> Result<()> {
+        let Capture { free_list, pin, mut unused, size: mut end } = capture;
+        unused.sort_unstable_by_key(|extent| extent.start);
+        while let Some(last) = unused.pop_if(|last| last.end == end) {
+            end = last.start;
+        }
+        let free_list = self.write_as(free_list, &Extents::encode(unused), Address::NONE)?;
+        // Only this checkpoint needs it, and the pin keeps it for as long as that lasts.
+        self.free(free_list);
+        self.changing(|devices| devices.file.sync())?;
+
+        let mut durable = self.durable.lock();
+        let next_serial = self.next_serial.load(Relaxed);
+        let header = Header { next_serial, end, free_list, manifest, ..durable.header.clone() };
+        durable.pins.push(Arc::new(pin));
+        self.switch(&mut durable, header)?;
+        let superseded = durable.pins.len() - 1;
+        durable.pins.drain(..superseded);
+        Ok(())
+    }
+
+    /// Writes the last checkpoint's header again, naming `log`. What an open reads may be only in
+    /// the page cache, so this comes before any space is reused or log deleted.
+    pub fn amend(&self, log: Option<LogStart>) -> Result<()> {
+        let mut durable = self.durable.lock();
+        let mut header = durable.header.clone();
+        header.manifest.log = log;
+        self.switch(&mut durable, header)?;
+        durable.pins.truncate(1);
+        Ok(())
+    }
+
+    fn switch(&self, durable: &mut Durable, mut header: Header) -> Result<()> {
+        durable.sequence += 1;
+        header.sequence = durable.sequence;
+        self.changing(|devices| header.write(&devices.file))?;
+        durable.header = header;
+        Ok(())
+    }
+
+    /// Begins a check of the last checkpoint, as it is on disk.
+    pub fn audit(&self) -> Result<Audit<'_>> {
+        let durable = self.durable.lock();
+        for offset in SLOTS {
+            let slot = self.with_devices(|devices| Slot::read(&devices.file, offset))?;
+            if !matches!(slot, Slot::Valid(_)) {
+                return Err(Error::corrupt(
+                    &self.path,
+                    offset,
+                    "a copy of the header is not whole",
+                ));
+            }
+        }
+        let (header, pin) = (durable.header.clone(), durable.pins.first().cloned());
+        drop(durable);
+        let seen = self.read_free_list(&header, header.file_end())?;
+        let mut audit = Audit { blocks: self, free: seen.bytes(), seen, header, _pin: pin };
+        audit.claim(audit.header.free_list)?;
+        Ok(audit)
+    }
+}
+
+/// Checks that every byte of a checkpoint is either used once or free.
+pub struct Audit<'a> {
+    blocks: &'a BlockManager,
+    header: Header,
+    _pin: Option<Arc<Pin>>,
+    seen: Extents,
+    free: u64,
+}
+
+impl Audit<'_> {
+    /// The checkpoint's root page.
+    pub fn root(&self) -> Address {
+        self.header.manifest.root
+    }
+
+    fn claim(&mut self, address: Address) -> Result<()> {
+        let extent = address.extent();
+        if address.is_none()
+            || extent.end <= self.header.file_end() && self.seen.insert(extent).is_some()
+        {
+            return Ok(());
+        }
+        Err(self.blocks.damage(address, "a block overlaps another, or free space"))
+    }
+
+    /// Reads a block from the file, and counts its bytes as used.
+    pub fn read(&mut self, address: Address, limit: usize) -> Result<Vec<u8>> {
+        self.claim(address)?;
+        self.blocks.read_from_file(address, limit)
+    }
+
+    /// Returns the used and the free bytes, once every block has been read.
+    pub fn finish(self) -> Result<(u64, u64)> {
+        let end = self.header.file_end();
+        let first = self.seen.iter().next().filter(|first| first.start == DATA_START);
+        match first.map_or(DATA_START, |first| first.end) {
+            covered if covered == end => Ok((end - self.free, self.free)),
+            gap => Err(Error::corrupt(&self.blocks.path, gap, "space is neither used nor free")),
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Compression of one block. The stored form is the body, the original length (4 bytes) and the
+//! method (1), so each block is readable whatever the setting is today.
+
+use parking_lot::Mutex;
+use zstd::bulk::{Compressor, Decompressor};
+use zstd::zstd_safe::CParameter;
+
+use crate::address::SECTOR;
+use crate::cipher::Cipher;
+
+/// How new blocks are compressed. It may change between opens.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Compression {
+    /// Blocks are stored as they are.
+    None,
+    /// The fastest to read back.
+    #[default]
+    Lz4,
+    /// Smaller and slower, at a level from 1 to 22, or a negative one for more speed.
+    Zstd(i32),
+}
+
+const RAW: u8 = 0;
+const LZ4: u8 = 1;
+const ZSTD: u8 = 2;
+
+/// Room for all that is appended to a body, so that appending never copies it.
+const TRAILERS: usize = 5 + Cipher::OVERHEAD + SECTOR as usize;
+
+/// One LZ4 byte stands for at most 255, and a zstd block of 4 bytes for at most 128 KiB.
+const LZ4_MAX_RATIO: usize = 255;
+const ZSTD_MAX_RATIO: usize = 32 << 10;
+
+/// Keeps a context to a few MiB at any level, even for a large value.
+const ZSTD_WINDOW_LOG: u32 = 17;
+
+/// zstd contexts are costly to build and too large to keep one for each thread.
+struct Pool<T>(Mutex<Vec<T>>);
+
+impl<T> Pool<T> {
+    const KEPT: usize = 4;
+
+    fn with<R>(&self, make: impl FnOnce() -> Option<T>, f: impl FnOnce(&mut T) -> R) -> Option<R> {
+        let spare = self.0.lock().pop();
+        let mut context = spare.or_else(make)?;
+        let result = f(&mut context);
+        let mut pool = self.0.lock();
+        if pool.len() < Self::KEPT {
+            pool.push(context);
+        }
+        Some(result)
+    }
+}
+
+/// Compresses and decompresses blocks.
+pub struct Codec {
+    compression: Compression,
+    compressors: Pool<Compressor<'static>>,
+    decompressors: Pool<Decompressor<'static>>,
+}
+
+impl Codec {
+    /// A codec that writes with `compression`.
+    pub fn new(compression: Compression) -> Self {
+        Self {
+            compression,
+            compressors: Pool(Mutex::default()),
+            decompressors: Pool(Mutex::default()),
+        }
+    }
+
+    /// The stored form of `raw`. What does not shrink is kept as it is.
+    pub fn encode(&self, raw: &[u8]) -> Vec<u8> {
+        let compressed = match self.compression {
+            Compression::None => None,
+            Compression::Lz4 => lz4(raw).map(|body| (body, LZ4)),
+            Compression::Zstd(level) => self.zstd(raw, level).map(|body| (body, ZSTD)),
+        };
+        let (mut stored, method) =
+            compressed.filter(|(body, _)| body.len() < raw.len()).unwrap_or_else(|| {
+                let mut body = Vec::with_capacity(raw.len() + TRAILERS);
+                body.extend_from_slice(raw);
+                (body, RAW)
+            });
+        stored.extend_from_slice(&(raw.len() as u32).to_le_bytes());
+        stored.push(method);
+        stored
+    }
+
+    fn zstd(&self, raw: &[u8], level: i32) -> Option<Vec<u8>> {
+        let make = || {
+            let mut compressor = Compressor::new(level).ok()?;
+            compressor.set_parameter(CParameter::WindowLog(ZSTD_WINDOW_LOG)).ok()?;
+            Some(compressor)
+        };
+        let mut body = Vec::with_capacity(zstd::zstd_safe::compress_bound(raw.len()) + TRAILERS);
+        self.compressors.with(make, |zstd| zstd.compress_to_buffer(raw, &mut body))?.ok()?;
+        Some(body)
+    }
+
+    /// The original bytes, or `None` if `stored` is malformed or claims more than `limit`.
+    pub fn decode(&self, mut stored: Vec<u8>, limit: usize) -> Option<Vec<u8>> {
+        let (body, &[a, b, c, d, method]) = stored.split_last_chunk()?;
+        let len = u32::from_le_bytes([a, b, c, d]) as usize;
+        if len > limit {
+            return None;
+        }
+        match method {
+            RAW if len == body.len() => {
+                stored.truncate(len);
+                Some(stored)
+            }
+            LZ4 if len / LZ4_MAX_RATIO <= body.len() => {
+                let mut raw = vec![0; len];
+                (lz4_flex::block::decompress_into(body, &mut raw).ok()? == len).then_some(raw)
+            }
+            ZSTD if len / ZSTD_MAX_RATIO <= body.len() => {
+                let mut raw = Vec::with_capacity(len);
+                let make = || Decompressor::new().ok();
+                let got = self.decompressors.with(make, |z| z.decompress_to_buffer(body, &mut raw));
+                (got?.ok()? == len).then_some(raw)
+            }
+            _ => None,
+        }
+    }
+}
+
+fn lz4(raw: &[u8]) -> Option<Vec<u8>> {
+    let mut body = vec![0; lz4_flex::block::get_maximum_output_size(raw.len()) + TRAILERS];
+    let len = lz4_flex::block::compress_into(raw, &mut body).ok()?;
+    body.truncate(len);
+    Some(body)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_codec_reads_what_any_other_wrote_but_not_past_the_limit() {
+        let reader = Codec::new(Compression::None);
+        for compression in [Compression::None, Compression::Lz4, Compression::Zstd(3)] {
+            for raw in [vec![], vec![7], vec![0; 4 << 20]] {
+                let stored = Codec::new(compression).encode(&raw);
+                if raw.len() > 1 {
+                    assert_eq!(stored.len() < raw.len(), compression != Compression::None);
+                    assert_eq!(reader.decode(stored.clone(), raw.len() - 1), None);
+                }
+                assert_eq!(reader.decode(stored, raw.len()), Some(raw));
+            }
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! The one error type of the engine.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// A result whose error is Tierstone's [`Error`].
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Everything that can go wrong. Each message names the cause and, if there is one, the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system refused a call.
+    #[error("cannot {action} {}: {cause}", path.display())]
+    Io {
+        /// The file or directory.
+        path: PathBuf,
+        /// What was attempted, such as `"read"`.
+        action: &'static str,
+        /// The operating system's error.
+        cause: Arc<io::Error>,
+    },
+
+    /// The disk or the quota is full. Reads and deletes still work.
+    #[error("no space left for {}: free some disk space, or delete rows and compact", path.display())]
+    DiskFull {
+        /// The file that could not grow.
+        path: PathBuf,
+    },
+
+    /// Stored bytes are not what was written.
+    #[error("{} is damaged at offset {offset}: {detail}; restore a backup or salvage it", path.display())]
+    Corrupt {
+        /// The damaged or missing file.
+        path: PathBuf,
+        /// Where the damaged structure starts.
+        offset: u64,
+        /// What is wrong with it.
+        detail: String,
+    },
+
+    /// The file was not written by Tierstone. It was left untouched.
+    #[error("{} is not a Tierstone file", path.display())]
+    Foreign {
+        /// The file.
+        path: PathBuf,
+    },
+
+    /// The file was written by a later version of Tierstone. It was left untouched.
+    #[error("{} has format {found}, and this version reads up to {supported}: upgrade Tierstone", path.display())]
+    NewerFormat {
+        /// The file.
+        path: PathBuf,
+        /// Its format version.
+        found: u32,
+        /// The latest format version that this build reads.
+        supported: u32,
+    },
+
+    /// There is no database here, and the options forbid creating one.
+    #[error("there is no database in {}", path.display())]
+    NotFound {
+        /// The directory.
+        path: PathBuf,
+    },
+
+    /// The target of a backup or a salvage already holds files.
+    #[error("{} is not empty: name a new directory", path.display())]
+    NotEmpty {
+        /// The directory.
+        path: PathBuf,
+    },
+
+    /// The database is already open.
+    #[error("{} is already open, in this process or another", path.display())]
+    Locked {
+        /// The database's directory.
+        path: PathBuf,
+    },
+
+    /// The file system cannot bypass the page cache.
+    #[error("the file system of {} refuses direct I/O: turn direct I/O off", path.display())]
+    DirectIoUnsupported {
+        /// The file.
+        path: PathBuf,
+    },
+
+    /// The database is encrypted, and no key was given.
+    #[error("{} is encrypted: give its key", path.display())]
+    KeyRequired {
+        /// The data file.
+        path: PathBuf,
+    },
+
+    /// The key is not the one that the database was created with.
+    #[error("the encryption key is not that of {}", path.display())]
+    WrongKey {
+        /// The data file.
+        path: PathBuf,
+    },
+
+    /// A key was given for a database that was created without one.
+    #[error("{} is not encrypted: open it without a key", path.display())]
+    NotEncrypted {
+        /// The data file.
+        path: PathBuf,
+    },
+
+    /// The tier could not be opened.
+    #[error(transparent)]
+    Tier(Arc<nvcache::Error>),
+
+    /// The database has been closed through another handle.
+    #[error("the database is closed")]
+    Closed,
+
+    /// A write to a database that was opened read-only.
+    #[error("the database was opened read-only")]
+    ReadOnly,
+
+    /// A failed sync, or a failure in the middle of a commit, has stopped all writes.
+    /// Reads go on.
+    #[error("writes are refused until the database is reopened, because of this: {cause}")]
+    Halted {
+        /// The first failure.
+        cause: Arc<Error>,
+    },
+
+    /// A thread of the engine panicked. This is a bug in Tierstone.
+    #[error("the engine panicked: {message}")]
+    Panicked {
+        /// The panic's message.
+        message: String,
+    },
+
+    /// The transaction lost to a commit made since it began, and changed nothing.
+    #[error("the transaction conflicts with another ({reason}): run it again")]
+    Conflict {
+        /// The kind of conflict.
+        reason: &'static str,
+    },
+
+    /// A key is past the limit.
+    #[error("a key of {len} bytes is over the limit of {limit}")]
+    KeyTooLarge {
+        /// The key's length.
+        len: u64,
+        /// The longest allowed.
+        limit: u64,
+    },
+
+    /// A value is past the limit.
+    #[error("a value of {len} bytes is over the limit of {limit}")]
+    ValueTooLarge {
+        /// The value's length.
+        len: u64,
+        /// The longest allowed.
+        limit: u64,
+    },
+
+    /// A write would take its transaction past the limit. The transaction is as it was.
+    #[error(
+        "a transaction of {size} bytes is over the limit of {limit}: \
+         split it, or raise max_transaction_size"
+    )]
+    TransactionTooLarge {
+        /// What the transaction would have held.
+        size: u64,
+        /// The most allowed.
+        limit: u64,
+    },
+
+    /// The table does not exist, or has been dropped.
+    #[error("there is no table named {name:?}")]
+    NoSuchTable {
+        /// The table's name.
+        name: String,
+    },
+
+    /// Another table has this name.
+    #[error("a table named {name:?} already exists")]
+    TableExists {
+        /// The name.
+        name: String,
+    },
+
+    /// The table takes no writes while it is bulk loaded.
+    #[error("table {name:?} is being bulk loaded: write to it afterwards")]
+    TableBusy {
+        /// The table's name.
+        name: String,
+    },
+
+    /// An option or an argument makes no sense. Nothing was changed.
+    #[error("{detail}")]
+    InvalidInput {
+        /// What is wrong, and what is allowed.
+        detail: String,
+    },
+}
+
+impl Error {
+    #[doc(hidden)]
+    pub fn io(path: &Path, action: &'static str, cause: io::Error) -> Self {
+        let path = path.to_owned();
+        match cause.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull { path },
+            _ => Self::Io { path, action, cause: Arc::new(cause) },
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn corrupt(path: &Path, offset: u64, detail: impl Into<String>) -> Self {
+        Self::Corrupt { path: path.to_owned(), offset, detail: detail.into() }
+    }
+
+    #[doc(hidden)]
+    pub fn invalid(detail: impl Into<String>) -> Self {
+        Self::InvalidInput { detail: detail.into() }
+    }
+
+    #[doc(hidden)]
+    pub fn halted(self) -> Self {
+        match self {
+            Self::Halted { .. } => self,
+            cause => Self::Halted { cause: Arc::new(cause) },
+        }
+    }
+}

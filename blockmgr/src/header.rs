@@ -1,0 +1,183 @@
+//! The data file's header, kept twice. Each copy fills one sector, so a crash leaves it wholly
+//! old or wholly new, and one that fails its checksum has been damaged.
+
+use crate::address::{Address, SECTOR};
+use crate::cipher::Cipher;
+use crate::fs::NamedFile;
+use crate::wire::Reader;
+use crate::{Error, Result};
+
+/// The version of every file's format.
+pub const FORMAT_VERSION: u32 = 1;
+
+const MAGIC: [u8; 8] = *b"TIERSTON";
+const LEN: usize = SECTOR as usize;
+
+/// Apart, so that the copies share no page of the OS or sector of the device.
+pub(crate) const SLOTS: [u64; 2] = [0, 4096];
+pub(crate) const DATA_START: u64 = 8192;
+
+/// Where the commits after a checkpoint are logged. That segment exists, durably.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LogStart {
+    /// Random and never zero. Records of another generation do not verify.
+    pub generation: u64,
+    /// The first segment to replay.
+    pub segment: u64,
+}
+
+/// What a checkpoint holds for the layers above.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Manifest {
+    /// The tree's root page.
+    pub root: Address,
+    /// The last commit in the tree.
+    pub commit: u64,
+    /// `None` after a clean close, and without a log.
+    pub log: Option<LogStart>,
+}
+
+/// One checkpoint.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub(crate) sequence: u64,
+    pub(crate) next_serial: u64,
+    /// The tree's last block ends here.
+    pub(crate) end: u64,
+    /// The free extents before `end`. They may include this block's own.
+    pub(crate) free_list: Address,
+    /// Nothing, sealed with the database's key.
+    pub(crate) key_check: Option<[u8; Cipher::OVERHEAD]>,
+    pub(crate) manifest: Manifest,
+}
+
+/// What one copy of the header turned out to be.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Slot {
+    /// A header that this version reads.
+    Valid(Header),
+    /// A later format.
+    Newer {
+        /// Its version.
+        version: u32,
+        /// Whether its checksum holds, so that the version is not a flipped bit.
+        intact: bool,
+    },
+    /// Our magic number, but not a header.
+    Damaged,
+    /// Not our magic number.
+    Foreign,
+}
+
+impl Slot {
+    /// Classifies one sector.
+    pub fn decode(sector: &[u8; LEN]) -> Self {
+        let (body, crc) = sector.split_at(LEN - 4);
+        let intact = crc32fast::hash(body).to_le_bytes() == crc;
+        let mut reader = Reader(body);
+        if reader.array() != Some(MAGIC) {
+            return Self::Foreign;
+        }
+        match reader.u32() {
+            Some(version) if version > FORMAT_VERSION => Self::Newer { version, intact },
+            Some(FORMAT_VERSION) if intact => {
+                Header::decode(reader).map_or(Self::Damaged, Self::Valid)
+            }
+            _ => Self::Damaged,
+        }
+    }
+
+    pub(crate) fn read(file: &NamedFile, offset: u64) -> Result<Self> {
+        let mut sector = [0; LEN];
+        let len = file.size()?.saturating_sub(offset).min(SECTOR) as usize;
+        file.read_at(&mut sector[..len], offset)?;
+        Ok(Self::decode(&sector))
+    }
+}
+
+impl Header {
+    /// The sector to write.
+    pub fn encode(&self) -> [u8; LEN] {
+        let log = self.manifest.log.unwrap_or(LogStart { generation: 0, segment: 0 });
+        let body = [
+            &MAGIC[..],
+            &FORMAT_VERSION.to_le_bytes(),
+            &u32::from(self.key_check.is_some()).to_le_bytes(),
+            &self.sequence.to_le_bytes(),
+            &self.next_serial.to_le_bytes(),
+            &self.end.to_le_bytes(),
+            &self.manifest.commit.to_le_bytes(),
+            &log.generation.to_le_bytes(),
+            &log.segment.to_le_bytes(),
+            &self.manifest.root.0,
+            &self.free_list.0,
+            &self.key_check.unwrap_or([0; Cipher::OVERHEAD]),
+        ]
+        .concat();
+        let mut sector = [0; LEN];
+        sector[..body.len()].copy_from_slice(&body);
+        let crc = crc32fast::hash(&sector[..LEN - 4]);
+        sector[LEN - 4..].copy_from_slice(&crc.to_le_bytes());
+        sector
+    }
+
+    fn decode(mut reader: Reader) -> Option<Self> {
+        let encrypted = reader.u32().filter(|&flags| flags <= 1)? == 1;
+        // No real counter gets near this, and below it none can overflow.
+        let mut counter = || reader.u64().filter(|&n| n < 1 << 55);
+        let (sequence, next_serial, end, commit) = (counter()?, counter()?, counter()?, counter()?);
+        let generation = reader.u64()?;
+        let segment = reader.u64().filter(|&n| n < 1 << 55)?;
+        let log = (generation != 0).then_some(LogStart { generation, segment });
+        let manifest = Manifest { root: Address(reader.array()?), commit, log };
+        let free_list = Address(reader.array()?);
+        let key_check = encrypted.then_some(reader.array()?);
+        (end >= DATA_START && end.is_multiple_of(SECTOR)).then_some(Self {
+            sequence,
+            next_serial,
+            end,
+            free_list,
+            key_check,
+            manifest,
+        })
+    }
+
+    /// The newest checkpoint. One damaged copy is no loss: nothing depends on a checkpoint until
+    /// both copies have it.
+    pub(crate) fn read(file: &NamedFile) -> Result<Self> {
+        let path = file.path().to_owned();
+        let newer =
+            |found| Error::NewerFormat { path: path.clone(), found, supported: FORMAT_VERSION };
+        match SLOTS.map(|offset| Slot::read(file, offset)) {
+            [Err(e), _] | [_, Err(e)] => Err(e),
+            [Ok(a), Ok(b)] => match (a, b) {
+                (Slot::Newer { version, intact: true }, _)
+                | (_, Slot::Newer { version, intact: true }) => Err(newer(version)),
+                (Slot::Valid(a), Slot::Valid(b)) => {
+                    Ok(if a.sequence >= b.sequence { a } else { b })
+                }
+                (Slot::Valid(header), _) | (_, Slot::Valid(header)) => Ok(header),
+                (Slot::Newer { version, .. }, _) | (_, Slot::Newer { version, .. }) => {
+                    Err(newer(version))
+                }
+                (Slot::Foreign, Slot::Foreign) => Err(Error::Foreign { path }),
+                _ => Err(Error::corrupt(&path, 0, "neither copy of the header is whole")),
+            },
+        }
+    }
+
+    /// Writes and syncs one copy, then the other.
+    pub(crate) fn write(&self, file: &NamedFile) -> Result<()> {
+        let sector = self.encode();
+        for offset in SLOTS {
+            file.write_at(&sector, offset)?;
+            file.sync()?;
+        }
+        Ok(())
+    }
+
+    /// The least size of a file that holds this checkpoint.
+    pub(crate) fn file_end(&self) -> u64 {
+        self.end.max(self.free_list.extent().end)
+    }
+}

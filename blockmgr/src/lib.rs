@@ -1,0 +1,44 @@
+//! Tierstone's block manager: immutable, checksummed blocks in one data file.
+//!
+//! **This crate is internal to `tierstone`** and may change in any release.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | [`fs`] | The file trait, and the operating system behind it |
+//! | `store` | Reading, writing and freeing blocks, with the tier beside the file |
+//! | `address` | What points to a block |
+//! | `codec`, `cipher` | Compression and encryption |
+//! | `space`, `extents` | Which bytes are free, and when freed ones may be used again |
+//! | `checkpoint`, `header` | Making a set of blocks durable |
+//! | [`wire`] | Bounds-checked reading of stored bytes |
+//! | [`sync`] | The locks and atomics that all of the engine uses |
+//! | `error` | The engine's one error type |
+
+mod address;
+mod checkpoint;
+mod cipher;
+mod codec;
+mod error;
+mod extents;
+pub mod fs;
+mod header;
+mod space;
+mod store;
+pub mod sync;
+pub mod wire;
+
+pub use address::Address;
+pub use checkpoint::{Audit, Capture};
+pub use cipher::{Cipher, EncryptionKey};
+pub use codec::Compression;
+pub use error::{Error, Result};
+pub use extents::{Extent, Extents};
+pub use header::{FORMAT_VERSION, LogStart, Manifest};
+pub use space::{Pin, SpaceStats};
+pub use store::{BlockManager, Config, IoStats};
+
+/// The decoders of stored bytes, for property tests and fuzzers.
+pub mod decoders {
+    pub use crate::codec::Codec;
+    pub use crate::header::{Header, Slot};
+}

@@ -1,0 +1,367 @@
+//! Reading, writing and freeing blocks. A block is never changed in place, and every read is
+//! checked against the checksum in its address, whether the file or the tier served it.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use nvcache::{Backing, Tier};
+
+use crate::address::{Address, BlockId, SECTOR};
+use crate::checkpoint::Durable;
+use crate::cipher::{Cipher, EncryptionKey};
+use crate::codec::{Codec, Compression};
+use crate::fs::{Access, Dir, NamedFile};
+use crate::header::{DATA_START, Header, Manifest};
+use crate::space::{Pin, Space, SpaceStats};
+use crate::sync::{Mutex, RwLock};
+use crate::{Error, Result};
+
+/// The file's size is a multiple of this, so that direct I/O never straddles its end.
+const GROWTH_UNIT: u64 = 4096;
+const MAX_GROWTH: u64 = 64 << 20;
+
+const KEY_CHECK_CONTEXT: &[u8] = b"header";
+
+/// How to open a data file.
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    /// For new blocks.
+    pub compression: Compression,
+    /// Whether to bypass the page cache.
+    pub direct_io: bool,
+    /// Whether to leave the file as it is.
+    pub read_only: bool,
+    /// The key that the file was, or will be, created with.
+    pub key: Option<EncryptionKey>,
+    /// The second cache tier.
+    pub tier: Option<Tier>,
+}
+
+/// Traffic to the data file. Tier hits are not in it.
+#[derive(Debug, Default)]
+pub struct IoStats {
+    /// Blocks read.
+    pub blocks_read: AtomicU64,
+    /// Their stored bytes.
+    pub bytes_read: AtomicU64,
+    /// Blocks written.
+    pub blocks_written: AtomicU64,
+    /// Their stored bytes, in whole sectors.
+    pub bytes_written: AtomicU64,
+}
+
+/// What [`BlockManager::close`] lets go of.
+pub(crate) struct Devices {
+    pub file: NamedFile,
+    tier: Option<nvcache::Cache>,
+}
+
+/// One data file.
+pub struct BlockManager {
+    pub(crate) path: PathBuf,
+    devices: RwLock<Option<Devices>>,
+    codec: Codec,
+    cipher: Option<Arc<Cipher>>,
+    read_only: bool,
+    run: u32,
+    pub(crate) next_serial: AtomicU64,
+    pub(crate) space: Arc<Space>,
+    /// Held while the file's size changes.
+    resizing: Mutex<()>,
+    /// The file's size, for checking addresses without a lock.
+    size: AtomicU64,
+    pub(crate) durable: Mutex<Durable>,
+    /// The failed sync, after which nothing more is written.
+    halted: OnceLock<Error>,
+    io: IoStats,
+}
+
+fn cipher_for(dir: &Dir, config: &Config) -> Result<Option<Arc<Cipher>>> {
+    config.key.clone().map(|key| Ok(Arc::new(Cipher::new(key, dir.random()?)))).transpose()
+}
+
+impl BlockManager {
+    /// Writes and syncs an empty data file. Making its name durable is the caller's job.
+    pub fn create(dir: &Dir, name: &str, config: &Config) -> Result<()> {
+        let key_check = cipher_for(dir, config)?.map(|cipher| {
+            let mut sealed = Vec::new();
+            cipher.seal(&mut sealed, 0, KEY_CHECK_CONTEXT);
+            sealed.try_into().expect("nothing, sealed, is the overhead")
+        });
+        let header = Header {
+            sequence: 0,
+            next_serial: 1,
+            end: DATA_START,
+            free_list: Address::NONE,
+            key_check,
+            manifest: Manifest::default(),
+        };
+        let file = dir.open(name, Access::Create, config.direct_io)?;
+        file.allocate(0, DATA_START)?;
+        header.write(&file)
+    }
+
+    /// Opens a data file at its newest checkpoint, without changing it.
+    /// Call [`BlockManager::amend`] before the first write.
+    pub fn open(dir: &Dir, name: &str, config: &Config) -> Result<Self> {
+        let access = if config.read_only { Access::Read } else { Access::Write };
+        let file = dir.open(name, access, config.direct_io)?;
+        let path = file.path().to_owned();
+        let header = Header::read(&file)?;
+        let cipher = cipher_for(dir, config)?;
+        match (&cipher, header.key_check) {
+            (None, Some(_)) => return Err(Error::KeyRequired { path }),
+            (Some(_), None) => return Err(Error::NotEncrypted { path }),
+            (Some(cipher), Some(check))
+                if cipher.open(&mut check.to_vec(), KEY_CHECK_CONTEXT).is_none() =>
+            {
+                return Err(Error::WrongKey { path });
+            }
+            _ => {}
+        }
+        let size = file.size()? / SECTOR * SECTOR;
+        let backing = if config.direct_io { Backing::Direct } else { Backing::Buffered };
+        let tier = config.tier.as_ref().map(|tier| tier.open(backing)).transpose();
+        let tier = tier.map_err(|e| Error::Tier(Arc::new(e)))?;
+        if let Some(tier) = &tier {
+            tier.set_data_size(size);
+        }
+        Ok(Self {
+            path,
+            devices: RwLock::new(Some(Devices { file, tier })),
+            codec: Codec::new(config.compression),
+            cipher,
+            read_only: config.read_only,
+            run: u32::from_le_bytes(dir.random()?),
+            next_serial: AtomicU64::new(header.next_serial),
+            space: Arc::default(),
+            resizing: Mutex::new(()),
+            size: AtomicU64::new(size),
+            durable: Mutex::new(Durable::new(header)),
+            halted: OnceLock::new(),
+            io: IoStats::default(),
+        })
+    }
+
+    /// Waits for the I/O under way, and lets go of the file and the tier.
+    pub fn close(&self) {
+        let devices = self.devices.write().take();
+        drop(devices);
+    }
+
+    pub(crate) fn with_devices<R>(&self, f: impl FnOnce(&Devices) -> Result<R>) -> Result<R> {
+        f(self.devices.read().as_ref().ok_or(Error::Closed)?)
+    }
+
+    /// Runs something that changes the file, unless a sync has failed.
+    pub(crate) fn changing<R>(&self, f: impl FnOnce(&Devices) -> Result<R>) -> Result<R> {
+        if self.read_only {
+            return Err(Error::ReadOnly);
+        }
+        if let Some(error) = self.halted.get() {
+            return Err(error.clone());
+        }
+        self.with_devices(f).inspect_err(|error| {
+            if let Error::Halted { .. } = error {
+                let _ = self.halted.set(error.clone());
+            }
+        })
+    }
+
+    /// The error for a block that is not what it should be.
+    pub fn damage(&self, address: Address, detail: &str) -> Error {
+        Error::corrupt(&self.path, address.offset(), detail)
+    }
+
+    /// Reads a block of at most `limit` bytes, from the tier if it is there.
+    pub fn read(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
+        self.fetch(address, limit, true)
+    }
+
+    /// Reads a block from the file itself, and leaves the tier as it is.
+    pub fn read_from_file(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
+        self.fetch(address, limit, false)
+    }
+
+    fn fetch(&self, address: Address, limit: usize, use_tier: bool) -> Result<Vec<u8>> {
+        if address.offset() < DATA_START || address.extent().end > self.file_size() {
+            return Err(self.damage(address, "a block lies outside the file"));
+        }
+        let mut stored = vec![0; address.stored_len()];
+        self.with_devices(|Devices { file, tier }| {
+            let tier = tier.as_ref().filter(|_| use_tier);
+            let key = address.tier_key();
+            if tier.is_some_and(|tier| tier.lookup(key, &mut stored)) && address.matches(&stored) {
+                return Ok(());
+            }
+            file.read_at(&mut stored, address.offset())?;
+            self.io.blocks_read.fetch_add(1, Relaxed);
+            self.io.bytes_read.fetch_add(stored.len() as u64, Relaxed);
+            if !address.matches(&stored) {
+                return Err(self.damage(address, "a block fails its checksum"));
+            }
+            if let Some(tier) = tier {
+                tier.admit(key, &stored);
+            }
+            Ok(())
+        })?;
+        if let Some(cipher) = &self.cipher {
+            let opened = cipher.open(&mut stored, &address.id().to_bytes());
+            opened.ok_or_else(|| self.damage(address, "a block fails authentication"))?;
+        }
+        let raw = self.codec.decode(stored, limit);
+        raw.ok_or_else(|| self.damage(address, "a block does not decompress"))
+    }
+
+    pub(crate) fn next_id(&self) -> BlockId {
+        BlockId { serial: self.next_serial.fetch_add(1, Relaxed), run: self.run }
+    }
+
+    /// Writes a new block. `replaces` tells the tier which block it is a rewrite of, if any.
+    pub fn write(&self, raw: &[u8], replaces: Address) -> Result<Address> {
+        self.write_as(self.next_id(), raw, replaces)
+    }
+
+    pub(crate) fn write_as(&self, id: BlockId, raw: &[u8], replaces: Address) -> Result<Address> {
+        let mut stored = self.codec.encode(raw);
+        if let Some(cipher) = &self.cipher {
+            cipher.seal(&mut stored, 0, &id.to_bytes());
+        }
+        let len = (stored.len() as u64).next_multiple_of(SECTOR);
+        let address = Address::new(self.allocate(len)?, id, &stored);
+        stored.resize(len as usize, 0);
+        self.changing(|Devices { file, tier }| {
+            file.write_at(&stored, address.offset())?;
+            self.io.blocks_written.fetch_add(1, Relaxed);
+            self.io.bytes_written.fetch_add(len, Relaxed);
+            if let Some(tier) = tier {
+                let replaces = (!replaces.is_none()).then(|| replaces.tier_key());
+                tier.notify_write(address.tier_key(), &stored[..address.stored_len()], replaces);
+            }
+            Ok(address)
+        })
+        .inspect_err(|_| self.space.with(|space| space.release(address.extent())))
+    }
+
+    /// Frees a block that the live tree no longer points to.
+    pub fn free(&self, address: Address) {
+        if address.is_none() {
+            return;
+        }
+        self.space.with(|space| space.free(address.extent(), address.id().serial));
+        if let Some(Devices { tier: Some(tier), .. }) = &*self.devices.read() {
+            tier.invalidate(address.tier_key());
+        }
+    }
+
+    /// Keeps every block now in use from being overwritten.
+    pub fn pin(&self) -> Pin {
+        self.space.pin(|| self.next_serial.load(Relaxed))
+    }
+
+    fn allocate(&self, len: u64) -> Result<u64> {
+        let fit = || self.space.with(|space| space.allocate(len));
+        if let Some(offset) = fit() {
+            return Ok(offset);
+        }
+        let _resizing = self.resizing.lock();
+        loop {
+            match fit() {
+                Some(offset) => return Ok(offset),
+                None => self.grow(len)?,
+            }
+        }
+    }
+
+    /// Grows the file until `bytes` of blocks can be written even if the disk then fills.
+    pub fn reserve(&self, bytes: u64) -> Result<()> {
+        if self.space.room() < bytes {
+            let _resizing = self.resizing.lock();
+            while let missing @ 1.. = bytes.saturating_sub(self.space.room()) {
+                self.grow(missing)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Grows by a generous step or, on a disk that is nearly full, by just `least`.
+    fn grow(&self, least: u64) -> Result<()> {
+        let size = self.space.with(|space| space.size());
+        let grow_by = |step: u64| {
+            let to = (size + step).next_multiple_of(GROWTH_UNIT);
+            self.changing(|devices| {
+                if let Err(error) = devices.file.allocate(size, to) {
+                    // A failed allocation may keep what it got, and the log may need that.
+                    let _ = devices.file.truncate(size);
+                    return Err(error);
+                }
+                self.resized(devices, to);
+                Ok(())
+            })?;
+            self.space.with(|space| space.extend(to));
+            Ok(())
+        };
+        match grow_by(least + (size / 32).min(MAX_GROWTH)) {
+            Err(Error::DiskFull { .. }) => grow_by(least),
+            other => other,
+        }
+    }
+
+    /// Gives the free end of the file back to the file system, but for `keep` bytes.
+    pub fn trim(&self, keep: u64) -> Result<()> {
+        let _resizing = self.resizing.lock();
+        let size = self.space.with(|space| {
+            let size = (space.tail() + keep).next_multiple_of(GROWTH_UNIT);
+            (size < space.size()).then(|| space.shrink(size)).map(|()| size)
+        });
+        let Some(size) = size else { return Ok(()) };
+        self.changing(|devices| {
+            self.resized(devices, size);
+            devices.file.truncate(size)
+        })
+    }
+
+    fn resized(&self, devices: &Devices, size: u64) {
+        self.size.store(size, Relaxed);
+        if let Some(tier) = &devices.tier {
+            tier.set_data_size(size);
+        }
+    }
+
+    pub(crate) fn file_size(&self) -> u64 {
+        self.size.load(Relaxed)
+    }
+
+    /// Makes new blocks go below `boundary` whenever they fit there.
+    pub fn prefer_below(&self, boundary: Option<u64>) {
+        self.space.with(|space| space.set_boundary(boundary));
+    }
+
+    /// What seals this file's blocks, and so its log.
+    pub fn cipher(&self) -> Option<&Arc<Cipher>> {
+        self.cipher.as_ref()
+    }
+
+    /// The heap that tracking free space takes.
+    pub fn memory(&self) -> u64 {
+        self.space.memory()
+    }
+
+    /// How the file's bytes are used.
+    pub fn space(&self) -> SpaceStats {
+        self.space.with(|space| space.stats())
+    }
+
+    /// Traffic to the file.
+    pub fn io(&self) -> &IoStats {
+        &self.io
+    }
+
+    /// The tier's statistics, or zeros.
+    pub fn tier_stats(&self) -> nvcache::Stats {
+        let stats =
+            self.with_devices(|devices| Ok(devices.tier.as_ref().map(nvcache::Cache::stats)));
+        stats.ok().flatten().unwrap_or_default()
+    }
+}
