@@ -1,0 +1,201 @@
+//! Pointers that readers follow without a lock or a reference count.
+//!
+//! A [`Slot`] owns one count of an `Arc`. When its content is replaced, that count goes to a
+//! [`Garbage`], which drops it only after every thread pinned at the time has unpinned. This is
+//! sound as long as a slot is used with one [`Epochs`] only; a tree has one, and its nodes never
+//! leave it.
+
+#![allow(unsafe_code)]
+
+use std::cell::RefCell;
+use std::marker::PhantomData;
+use std::ops::Deref;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+pub(crate) use crossbeam_epoch::Guard;
+use crossbeam_epoch::{Collector, LocalHandle};
+use tierstone_blockmgr::sync::{AtomicPtr, Ordering};
+
+thread_local! {
+    /// This thread's handle for each open tree, found by the address of its retired count.
+    static HANDLES: RefCell<Vec<(Weak<AtomicU64>, LocalHandle)>> = const { RefCell::new(Vec::new()) };
+}
+
+/// One tree's collector, so that a reader of one database never holds up another's memory.
+#[derive(Default)]
+pub(crate) struct Epochs {
+    collector: Collector,
+    retired: Arc<AtomicU64>,
+}
+
+impl Epochs {
+    #[inline]
+    pub fn pin(&self) -> Guard {
+        let ours = Arc::as_ptr(&self.retired);
+        let known = HANDLES.try_with(|handles| {
+            let handles = handles.borrow();
+            handles.iter().find(|(id, _)| id.as_ptr() == ours).map(|(_, handle)| handle.pin())
+        });
+        known.ok().flatten().unwrap_or_else(|| self.register())
+    }
+
+    #[cold]
+    fn register(&self) -> Guard {
+        let handle = self.collector.register();
+        let guard = handle.pin();
+        // While the thread exits there is nowhere to keep it, and the guard alone will do.
+        let _ = HANDLES.try_with(|handles| {
+            let mut handles = handles.borrow_mut();
+            handles.retain(|(id, _)| id.strong_count() > 0);
+            handles.push((Arc::downgrade(&self.retired), handle));
+        });
+        guard
+    }
+
+    /// Bytes that are unlinked but not yet freed.
+    #[inline]
+    pub fn retired(&self) -> u64 {
+        self.retired.load(Relaxed)
+    }
+
+    /// Frees some of what no reader can hold any more.
+    pub fn collect(&self) {
+        self.pin().flush();
+    }
+
+    pub fn garbage(&self) -> Garbage<'_> {
+        Garbage { epochs: self, unlinked: Vec::new(), bytes: 0 }
+    }
+}
+
+/// What one operation has unlinked. Dropping it hands all of that to the collector.
+pub(crate) struct Garbage<'a> {
+    epochs: &'a Epochs,
+    unlinked: Vec<Arc<dyn Send + Sync>>,
+    /// The memory that it keeps alive.
+    pub bytes: u64,
+}
+
+impl Drop for Garbage<'_> {
+    fn drop(&mut self) {
+        if self.unlinked.is_empty() {
+            return;
+        }
+        let (unlinked, bytes) = (std::mem::take(&mut self.unlinked), self.bytes);
+        let retired = self.epochs.retired.clone();
+        retired.fetch_add(bytes, Relaxed);
+        let guard = self.epochs.pin();
+        guard.defer(move || {
+            drop(unlinked);
+            retired.fetch_sub(bytes, Relaxed);
+        });
+        // Or it would wait in this thread's bag for as long as the thread is idle.
+        guard.flush();
+    }
+}
+
+/// An atomic `Option<Arc<T>>`.
+pub(crate) struct Slot<T> {
+    pointer: AtomicPtr<T>,
+    owns: PhantomData<Arc<T>>,
+}
+
+/// A slot's content, for as long as the thread stays pinned.
+pub(crate) struct Ref<'g, T> {
+    pointer: NonNull<T>,
+    pinned: PhantomData<&'g T>,
+}
+
+impl<T: Send + Sync + 'static> Slot<T> {
+    pub fn new(content: Option<Arc<T>>) -> Self {
+        Self { pointer: AtomicPtr::new(into_raw(content)), owns: PhantomData }
+    }
+
+    #[inline]
+    pub fn load<'g>(&'g self, _: &'g Guard) -> Option<Ref<'g, T>> {
+        let pointer = NonNull::new(self.pointer.load(Ordering::Acquire))?;
+        Some(Ref { pointer, pinned: PhantomData })
+    }
+
+    pub fn get(&self, guard: &Guard) -> Option<Arc<T>> {
+        self.load(guard).map(Ref::to_arc)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pointer.load(Ordering::Acquire).is_null()
+    }
+
+    pub fn replace(&self, content: Option<Arc<T>>, garbage: &mut Garbage) {
+        let old = self.pointer.swap(into_raw(content), Ordering::AcqRel);
+        if !old.is_null() {
+            // SAFETY: it came from `Arc::into_raw`, and the swap gave the slot's count to us alone.
+            garbage.unlinked.push(unsafe { Arc::from_raw(old) });
+        }
+    }
+}
+
+fn into_raw<T>(content: Option<Arc<T>>) -> *mut T {
+    content.map_or(ptr::null_mut(), |arc| Arc::into_raw(arc).cast_mut())
+}
+
+impl<T> Drop for Slot<T> {
+    fn drop(&mut self) {
+        let pointer = *self.pointer.get_mut();
+        if !pointer.is_null() {
+            // SAFETY: it came from `Arc::into_raw` and the slot still owns that count. Every `Ref`
+            // borrows its slot, so none is left.
+            drop(unsafe { Arc::from_raw(pointer) });
+        }
+    }
+}
+
+impl<'g, T> Ref<'g, T> {
+    #[inline]
+    pub fn get(self) -> &'g T {
+        // SAFETY: the slot's count was alive when it was loaded under the guard, and neither the
+        // slot nor the collector drops it before `'g` ends.
+        unsafe { self.pointer.as_ref() }
+    }
+
+    pub fn to_arc(self) -> Arc<T> {
+        // SAFETY: it came from `Arc::into_raw`, and a count is alive, as in `get`.
+        unsafe {
+            Arc::increment_strong_count(self.pointer.as_ptr());
+            Arc::from_raw(self.pointer.as_ptr())
+        }
+    }
+}
+
+impl<T> Clone for Ref<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for Ref<'_, T> {}
+
+impl<T> Deref for Ref<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.get()
+    }
+}
+
+/// Starts fetching `lines` cache lines. Any address will do: a prefetch never faults.
+#[inline]
+pub(crate) fn prefetch(address: usize, lines: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 0..lines {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        // SAFETY: SSE is part of x86-64, and a prefetch reads nothing that the program can see.
+        unsafe {
+            _mm_prefetch(ptr::without_provenance(address.wrapping_add(64 * line)), _MM_HINT_T0)
+        };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (address, lines);
+}

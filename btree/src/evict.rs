@@ -1,0 +1,223 @@
+//! Dropping what equals its block: bases, leaves without an overlay, and childless inner nodes.
+//!
+//! A clock hand goes round the live tree and the frozen ones in key order. The thread that needs
+//! room moves it, so that memory is reused while it is still in that processor's cache.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use tierstone_blockmgr::sync::{Mutex, sleep};
+
+use crate::descend::{Path, next_frontier};
+use crate::epoch::Garbage;
+use crate::key::{Key, KeyRange};
+use crate::node::{Inner, Node, Side};
+use crate::tree::Tree;
+
+/// A pass gives up after this many parents in a row with nothing to cool or drop, or after the
+/// second number once an earlier pass has given up.
+const FRUITLESS_PARENTS: (usize, usize) = (128, 4);
+
+#[derive(Default)]
+pub(crate) struct Clock {
+    hand: Mutex<Hand>,
+    /// Set while eviction alone cannot make room, because overlays keep their parents in memory.
+    crowded: AtomicBool,
+}
+
+#[derive(Default)]
+struct Hand {
+    /// 0 for the live tree, then the frozen ones.
+    tree: usize,
+    key: Key,
+}
+
+impl Tree {
+    /// Whether a page can be cached without evicting another.
+    pub(crate) fn has_free_space(&self) -> bool {
+        self.resident() + 2 * (self.config.page_size as u64) < self.budget.low()
+    }
+
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.clock.crowded.load(Relaxed) && self.resident() > self.budget.high()
+    }
+
+    /// Evicts a little if the cache is full. The caller is not pinned and holds no latch or gate.
+    #[inline]
+    pub(crate) fn make_room(&self) {
+        if self.resident() > self.budget.high() {
+            self.evict();
+        }
+        if self.epochs.retired() > self.budget.retired_limit() {
+            self.await_reclamation();
+        }
+    }
+
+    fn evict(&self) {
+        let over = self.resident() > self.budget.limit;
+        let hand = if over { Some(self.clock.hand.lock()) } else { self.clock.hand.try_lock() };
+        let Some(mut hand) = hand else { return };
+        // The goal is fixed now, or one thread could be left to evict for all the others.
+        let goal = self.resident().saturating_sub(self.budget.low()).min(self.budget.limit / 16);
+        let crowded = self.clock.crowded.load(Relaxed);
+        let patience = if crowded { FRUITLESS_PARENTS.1 } else { FRUITLESS_PARENTS.0 };
+        let mut garbage = self.epochs.garbage();
+        let (mut fruitless, mut unwritten, mut pending) = (0, Vec::new(), 0);
+
+        while garbage.bytes + pending < goal && fruitless < patience {
+            fruitless += 1;
+            let frozen = hand.tree.checked_sub(1).map(|n| self.registry.frozen(n));
+            let anchor = match &frozen {
+                None => &self.anchor,
+                Some(Some(snapshot)) => &snapshot.frozen().expect("it is listed as such").anchor,
+                Some(None) => {
+                    hand.tree = 0;
+                    continue;
+                }
+            };
+            let next = next_frontier(anchor, &KeyRange::all(), &hand.key, &self.epochs.pin());
+            let Some((node, range)) = next else {
+                *hand = Hand { tree: hand.tree + 1, key: Key::new() };
+                continue;
+            };
+            let inner = node.inner();
+            let mut progress = false;
+            let from = std::mem::replace(&mut hand.key, range.end);
+            if inner.level == 1 && inner.has_resident_children() {
+                for i in inner.route(&from, Side::At)..inner.slots.len() {
+                    if garbage.bytes + pending >= goal {
+                        hand.key = inner.start_of(i, &range.start);
+                        break;
+                    }
+                    progress |=
+                        !inner.slots[i].is_empty() && self.evict_leaf(inner, i, &mut garbage);
+                }
+            } else if inner.heat.cool()
+                || self.unlink_inner(anchor, &node, &range.start, &mut garbage)
+            {
+                progress = true;
+            } else if inner.latch.lock().changes > 0 && Arc::strong_count(&node) <= 2 {
+                pending += inner.charge.bytes();
+                unwritten.push((node, range.start));
+            }
+            if progress {
+                fruitless = 0;
+            }
+        }
+        let stuck = garbage.bytes + pending < goal;
+        if stuck != crowded {
+            self.clock.crowded.store(stuck, Relaxed);
+        }
+        drop(hand);
+        if stuck {
+            self.needs_upkeep.raise();
+        }
+        for (node, key) in unwritten {
+            self.write_and_unlink(&node, &key, &mut garbage);
+        }
+    }
+
+    /// Cools a leaf, or drops what it can of it. Returns whether it did either.
+    fn evict_leaf(&self, parent: &Inner, i: usize, garbage: &mut Garbage) -> bool {
+        let guard = self.epochs.pin();
+        let Some(node) = parent.slots[i].get(&guard) else { return false };
+        let leaf = node.leaf();
+        if !leaf.base.is_empty() && leaf.heat.cool() {
+            return true;
+        }
+        let parent_state = parent.latch.lock();
+        let Some(mut state) = leaf.latch.try_lock().filter(|state| !state.retired) else {
+            return false;
+        };
+        let had_base = !leaf.base.is_empty();
+        // Any count beyond the slot's and ours is a thread about to use the leaf.
+        let unused = leaf.overlay.is_empty() && Arc::strong_count(&node) <= 2;
+        let unlink = leaf.claim.try_lock().filter(|_| unused && !parent_state.retired);
+        if unlink.is_some() {
+            leaf.retire(&mut state, &guard, garbage);
+            parent.slots[i].replace(None, garbage);
+        } else if let Some(base) = leaf.base.load(&guard) {
+            garbage.bytes += base.charge.release();
+            leaf.base.replace(None, garbage);
+        }
+        self.counters.evictions.fetch_add(had_base.into(), Relaxed);
+        had_base || unlink.is_some()
+    }
+
+    /// Drops an inner node that is written, childless and unused. `key` is in its range.
+    fn unlink_inner(
+        &self,
+        anchor: &Node,
+        node: &Arc<Node>,
+        key: &[u8],
+        garbage: &mut Garbage,
+    ) -> bool {
+        let inner = node.inner();
+        let _shape = self.shape.lock();
+        let guard = self.epochs.pin();
+        let Some((parent, at)) = Path::new(anchor, key, &guard).parent_of(inner) else {
+            return false;
+        };
+        let (_parent_state, mut state) = (parent.latch.lock(), inner.latch.lock());
+        if state.changes > 0 || inner.has_resident_children() || Arc::strong_count(node) > 2 {
+            return false;
+        }
+        state.retired = true;
+        garbage.bytes += inner.charge.release();
+        parent.slots[at].replace(None, garbage);
+        true
+    }
+
+    fn write_and_unlink(&self, node: &Arc<Node>, key: &[u8], garbage: &mut Garbage) {
+        let Some(_gate) = self.gate.try_read() else { return };
+        match self.write_inner(node.inner(), key) {
+            Ok(()) => drop(self.unlink_inner(&self.anchor, node, key, garbage)),
+            // This may be a reader's thread. The next checkpoint meets the error, and reports it.
+            Err(error) => tracing::debug!(%error, "could not write an inner page to evict it"),
+        }
+    }
+
+    /// Drops the parent of the leaf for `key`, with its leaves, if none of them is in use.
+    pub(crate) fn evict_parent(&self, key: &[u8]) -> u64 {
+        let next = next_frontier(&self.anchor, &KeyRange::all(), key, &self.epochs.pin());
+        let Some((node, range)) = next.filter(|(node, _)| node.inner().level == 1) else {
+            return 0;
+        };
+        let mut garbage = self.epochs.garbage();
+        for i in 0..node.inner().slots.len() {
+            if !node.inner().slots[i].is_empty() {
+                self.evict_leaf(node.inner(), i, &mut garbage);
+            }
+        }
+        if !node.inner().has_resident_children() {
+            self.write_and_unlink(&node, &range.start, &mut garbage);
+        }
+        garbage.bytes
+    }
+
+    /// Sleeps, so that a thread that was preempted while pinned gets to run.
+    #[cold]
+    fn await_reclamation(&self) {
+        let mut pause = Duration::from_micros(50);
+        loop {
+            self.collect_all();
+            if self.epochs.retired() <= self.budget.retired_limit() {
+                return;
+            }
+            sleep(pause);
+            pause = (pause * 2).min(Duration::from_millis(10));
+        }
+    }
+
+    /// Frees all the garbage that can be freed now.
+    pub(crate) fn collect_all(&self) {
+        // Garbage is safe two epochs later, and each collection advances by at most one.
+        let mut in_vain = 0;
+        while in_vain < 4 && self.epochs.retired() > 0 {
+            let before = self.epochs.retired();
+            self.epochs.collect();
+            in_vain = if self.epochs.retired() < before { 0 } else { in_vain + 1 };
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Reading one key. When its pages are in memory, this takes no lock and writes to no cache line
+//! that another reader uses.
+
+use smallvec::{Array, SmallVec};
+use tierstone_blockmgr::Result;
+
+use crate::descend::resident_leaf;
+use crate::epoch::Guard;
+use crate::key::Commit;
+use crate::node::{Base, Leaf, Side};
+use crate::page::{Large, Stored};
+use crate::snapshot::{Snapshot, Source};
+use crate::tree::Tree;
+
+/// Receives a value. Values are copied out so that no caller's code runs pinned to an epoch,
+/// where it could stop all reclamation.
+pub trait ValueBuffer {
+    /// Takes a copy of a value in a page.
+    fn copy_from(&mut self, value: &[u8]);
+    /// Takes a large value.
+    fn adopt(&mut self, value: Vec<u8>);
+}
+
+impl ValueBuffer for Vec<u8> {
+    #[inline]
+    fn copy_from(&mut self, value: &[u8]) {
+        *self = value.to_vec();
+    }
+
+    fn adopt(&mut self, value: Vec<u8>) {
+        *self = value;
+    }
+}
+
+impl<A: Array<Item = u8>> ValueBuffer for SmallVec<A> {
+    #[inline]
+    fn copy_from(&mut self, value: &[u8]) {
+        self.extend_from_slice(value);
+    }
+
+    fn adopt(&mut self, value: Vec<u8>) {
+        *self = Self::from_vec(value);
+    }
+}
+
+/// What one look at a leaf found.
+enum Probe {
+    /// Whether there is a value. It has been copied out.
+    Done(bool),
+    Large(Large),
+    NeedsBase,
+    /// Only a registered snapshot can tell.
+    NeedsSnapshot,
+    /// The tree has moved on.
+    Stale,
+}
+
+struct Lookup<'a, B> {
+    tree: &'a Tree,
+    key: &'a [u8],
+    snapshot: Option<&'a Snapshot>,
+    out: &'a mut B,
+}
+
+impl<B: ValueBuffer> Lookup<'_, B> {
+    #[inline]
+    fn probe(&mut self, source: Source, leaf: &Leaf, base: Option<&Base>, guard: &Guard) -> Probe {
+        let key = self.key;
+        let overlay = leaf.overlay.load(guard).filter(|_| leaf.overlay_may_have(key));
+        // Without a snapshot, the commit is read after the overlay, which may have been pruned
+        // of all that an earlier commit would see.
+        let at = || self.snapshot.map_or_else(|| self.tree.visible(), Snapshot::commit);
+        let version = overlay.and_then(|o| o.get().seek(key, at())).filter(|v| v.key() == key);
+        let Some(masks) = source.confirm(guard) else { return Probe::Stale };
+        if !masks.is_empty() && masks.touch(key) {
+            let written = version.map_or(Commit::ZERO, |version| version.commit());
+            match self.snapshot {
+                None => return Probe::NeedsSnapshot,
+                Some(at) if masks.hides(key, written, at.commit()) => return Probe::Done(false),
+                Some(_) => {}
+            }
+        }
+        let value = match (version, base) {
+            (Some(version), _) => version.value().map(Stored::Inline),
+            (None, Some(Base { page, .. })) => page.search(key).ok().map(|i| page.row(i).1),
+            (None, None) => return Probe::NeedsBase,
+        };
+        match value {
+            None => Probe::Done(false),
+            Some(Stored::Large(large)) => Probe::Large(Large::decode(large)),
+            Some(Stored::Inline(value)) => {
+                self.out.copy_from(value);
+                Probe::Done(true)
+            }
+        }
+    }
+
+    #[inline]
+    fn probe_resident(&mut self, source: Source, leaf: &Leaf, guard: &Guard) -> Probe {
+        leaf.prefetch_base();
+        let base = leaf.base.load(guard);
+        let probe = self.probe(source, leaf, base.as_deref(), guard);
+        if let Probe::Done(_) = probe {
+            self.tree.counters.hits.increment();
+            leaf.heat.warm();
+        }
+        probe
+    }
+
+    /// Looks again, reading whatever pages it takes.
+    fn probe_slowly(&mut self) -> Result<Probe> {
+        let tree = self.tree;
+        let source = Source::new(tree, self.snapshot, &tree.epochs.pin());
+        let node = tree.locate(source.anchor(), self.key, Side::At, None)?;
+        let probe = self.probe_resident(source, node.leaf(), &tree.epochs.pin());
+        if !matches!(probe, Probe::NeedsBase) {
+            tree.make_room();
+            return Ok(probe);
+        }
+        Ok(match tree.fetch_base(node.leaf(), true)? {
+            Some(base) => self.probe(source, node.leaf(), Some(&base), &tree.epochs.pin()),
+            None => Probe::Stale,
+        })
+    }
+
+    #[inline(never)]
+    fn finish(self) -> Result<bool> {
+        let mut own: Option<Snapshot> = None;
+        let mut failed = None;
+        loop {
+            let snapshot = self.snapshot.or(own.as_ref());
+            let mut lookup = Lookup { snapshot, out: &mut *self.out, ..self };
+            match lookup.probe_slowly()? {
+                Probe::Done(found) => return Ok(found),
+                Probe::Stale | Probe::NeedsBase => {}
+                // A snapshot keeps a large value from being freed when it is overwritten.
+                Probe::NeedsSnapshot | Probe::Large(_) if snapshot.is_none() => {
+                    own = Some(self.tree.snapshot());
+                }
+                Probe::NeedsSnapshot => unreachable!("there is one"),
+                // Compaction may still move it, so a failure counts only if it has stayed put.
+                Probe::Large(large) => match failed.take() {
+                    Some((before, error)) if before == large => return Err(error),
+                    _ => match self.tree.read_large(large) {
+                        Ok(value) => {
+                            self.out.adopt(value);
+                            return Ok(true);
+                        }
+                        Err(error) => failed = Some((large, error)),
+                    },
+                },
+            }
+        }
+    }
+}
+
+impl Tree {
+    /// Reads `key` into the empty `out`, at `snapshot` or else at the visible commit.
+    /// Returns whether it has a value.
+    #[inline]
+    pub fn get(
+        &self,
+        key: &[u8],
+        snapshot: Option<&Snapshot>,
+        out: &mut impl ValueBuffer,
+    ) -> Result<bool> {
+        let mut lookup = Lookup { tree: self, key, snapshot, out };
+        {
+            let guard = self.epochs.pin();
+            let source = Source::new(self, snapshot, &guard);
+            if let Some(node) = resident_leaf(source.anchor(), key, &guard)
+                && let Probe::Done(found) = lookup.probe_resident(source, node.leaf(), &guard)
+            {
+                return Ok(found);
+            }
+        }
+        lookup.finish()
+    }
+
+    pub(crate) fn read_large(&self, large: Large) -> Result<Vec<u8>> {
+        self.counters.misses.increment();
+        self.blocks.read(large.address, large.len)
+    }
+}

@@ -1,0 +1,111 @@
+//! Keys, ranges of keys, and commit numbers.
+
+use smallvec::SmallVec;
+
+/// The longest key: a user's 16 KiB, after a table's prefix.
+pub const MAX_KEY_LEN: usize = (16 << 10) + 16;
+
+/// The longest value.
+pub const MAX_VALUE_LEN: usize = 512 << 20;
+
+/// An owned key. Most need no allocation. No key in the tree starts with `0xff`.
+pub type Key = SmallVec<[u8; 48]>;
+
+/// A position in the commit order. The first commit is 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Commit(pub u64);
+
+impl Commit {
+    /// Before every commit.
+    pub const ZERO: Self = Self(0);
+    /// After every commit.
+    pub const MAX: Self = Self(u64::MAX);
+
+    /// The commit after this one.
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+/// The keys from `start` up to, but not including, `end`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyRange {
+    /// The first key.
+    pub start: Key,
+    /// The first key past the range.
+    pub end: Key,
+}
+
+impl KeyRange {
+    /// The range between two keys.
+    pub fn new(start: &[u8], end: &[u8]) -> Self {
+        Self { start: Key::from_slice(start), end: Key::from_slice(end) }
+    }
+
+    /// Every key.
+    pub fn all() -> Self {
+        Self::new(&[], &[0xff])
+    }
+
+    /// Just `key`.
+    pub fn only(key: &[u8]) -> Self {
+        let mut range = Self::new(key, key);
+        range.end.push(0);
+        range
+    }
+
+    /// Whether it holds no key.
+    pub fn is_empty(&self) -> bool {
+        self.start[..] >= self.end[..]
+    }
+
+    /// Whether it holds `key`.
+    pub fn contains(&self, key: &[u8]) -> bool {
+        &self.start[..] <= key && key < &self.end[..]
+    }
+
+    /// Whether it holds all of `other`.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.start[..] <= other.start[..] && other.end[..] <= self.end[..]
+    }
+
+    /// Whether a key is in both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.start[..] < other.end[..] && other.start[..] < self.end[..]
+    }
+
+    /// Narrows it to the keys that are also in `other`.
+    pub fn clip(&mut self, other: &Self) {
+        if self.start[..] < other.start[..] {
+            self.start = Key::from_slice(&other.start);
+        }
+        if other.end[..] < self.end[..] {
+            self.end = Key::from_slice(&other.end);
+        }
+    }
+
+    /// The one range among sorted, disjoint `ranges` that holds `key`.
+    pub fn find<'a>(ranges: &'a [Self], key: &[u8]) -> Option<&'a Self> {
+        ranges.get(ranges.partition_point(|r| &r.end[..] <= key)).filter(|r| r.contains(key))
+    }
+}
+
+pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+/// A quick hash for filters and tower heights, where a collision costs only time.
+#[inline]
+pub(crate) fn hash(key: &[u8]) -> u64 {
+    let mix = |state: u64, word: u64| {
+        let wide = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
+        wide as u64 ^ (wide >> 64) as u64
+    };
+    let (words, rest) = key.as_chunks();
+    let state = words.iter().fold(key.len() as u64, |s, word| mix(s, u64::from_le_bytes(*word)));
+    let last = match key.last_chunk() {
+        Some(word) => u64::from_le_bytes(*word),
+        None => rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    mix(state, last)
+}

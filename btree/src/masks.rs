@@ -1,0 +1,107 @@
+//! Ranges whose rows are hidden from some readers.
+//!
+//! A *tombstone* is a `delete_range`. It hides the bases and the older versions in its ranges from
+//! readers at or after its commit. Bases carry no commit numbers, so nothing newer may be merged
+//! into those ranges until a sweep has removed their rows, and the tombstone with them.
+//!
+//! A *veil* covers a bulk load, which writes bases directly. It hides its range from readers
+//! before its commit.
+
+use std::sync::Arc;
+
+use crate::epoch::{Guard, Ref};
+use crate::key::{Commit, KeyRange};
+use crate::tree::Tree;
+
+#[derive(Clone)]
+pub(crate) struct Tombstone {
+    pub commit: Commit,
+    /// Sorted and disjoint.
+    pub ranges: Arc<[KeyRange]>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Veil {
+    /// [`Commit::MAX`] while the load runs.
+    pub until: Commit,
+    pub range: KeyRange,
+}
+
+/// An immutable list, nearly always empty. It is true only of the leaves that were in the tree
+/// while it was the current one, so a reader checks its `version` again after finding a leaf.
+#[derive(Clone, Default)]
+pub(crate) struct Masks {
+    pub version: u64,
+    pub tombstones: Vec<Tombstone>,
+    pub veils: Vec<Veil>,
+}
+
+impl Masks {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.tombstones.is_empty() && self.veils.is_empty()
+    }
+
+    /// The tombstones up to `at`.
+    pub fn due(&self, at: Commit) -> impl Iterator<Item = &Tombstone> {
+        self.tombstones.iter().filter(move |tombstone| tombstone.commit <= at)
+    }
+
+    /// The last commit up to `at` that deleted a range around `key`.
+    pub fn deleted(&self, key: &[u8], at: Commit) -> Option<Commit> {
+        self.due(at).filter(|t| KeyRange::find(&t.ranges, key).is_some()).map(|t| t.commit).max()
+    }
+
+    /// Whether one tombstone up to `at` covers all of `range`.
+    pub fn deletes_all(&self, range: &KeyRange, at: Commit) -> bool {
+        self.due(at)
+            .any(|t| KeyRange::find(&t.ranges, &range.start).is_some_and(|r| r.covers(range)))
+    }
+
+    /// Whether a reader at `at` must ignore `key` as `written`. A base counts as written at zero.
+    pub fn hides(&self, key: &[u8], written: Commit, at: Commit) -> bool {
+        self.deleted(key, at).is_some_and(|deleted| written < deleted)
+            || self.veils.iter().any(|veil| at < veil.until && veil.range.contains(key))
+    }
+
+    /// Whether any mask lies over `key`.
+    pub fn touch(&self, key: &[u8]) -> bool {
+        self.deleted(key, Commit::MAX).is_some() || self.veils.iter().any(|v| v.range.contains(key))
+    }
+}
+
+impl Tree {
+    #[inline]
+    pub(crate) fn masks<'g>(&'g self, guard: &'g Guard) -> Ref<'g, Masks> {
+        self.masks.load(guard).expect("there is always a list")
+    }
+
+    pub(crate) fn current_masks(&self) -> Arc<Masks> {
+        self.masks(&self.epochs.pin()).to_arc()
+    }
+
+    pub(crate) fn change_masks(&self, change: impl FnOnce(&mut Masks)) {
+        let _shape = self.shape.lock();
+        let mut masks = Masks::clone(&self.current_masks());
+        change(&mut masks);
+        masks.version += 1;
+        self.masks.replace(Some(Arc::new(masks)), &mut self.epochs.garbage());
+    }
+
+    /// Deletes sorted, disjoint ranges as part of `commit`, which is not yet published.
+    pub fn delete_ranges(&self, ranges: &[KeyRange], commit: Commit) {
+        self.change_masks(|masks| {
+            masks.tombstones.push(Tombstone { commit, ranges: ranges.into() })
+        });
+        self.needs_upkeep.raise();
+    }
+
+    /// Shows a bulk load from `commit` on, which is not yet published.
+    pub fn lift_veil(&self, range: &KeyRange, commit: Commit) {
+        self.change_masks(|masks| {
+            for veil in masks.veils.iter_mut().filter(|veil| veil.range == *range) {
+                veil.until = veil.until.min(commit);
+            }
+        });
+    }
+}

@@ -1,0 +1,216 @@
+//! Keeping overlays within their share of the cache: in the background first, and by making
+//! writers help when that falls behind.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use tierstone_blockmgr::Result;
+use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
+
+use crate::budget::Gauge;
+use crate::counter::thread_number;
+use crate::descend::{next_frontier, resident_leaf};
+use crate::key::{Commit, Key, KeyRange};
+use crate::reconcile::Patience;
+use crate::tree::Tree;
+
+/// How many callers' threads may reconcile at once, each with its buffers.
+const HELPERS: usize = 4;
+
+/// Every read under a tombstone looks through all of them.
+const MAX_TOMBSTONES: usize = 32;
+
+/// A snapshot that merely slows reads gets this many times the usual patience.
+const LENIENCE: u32 = 10;
+
+#[derive(Default)]
+pub(crate) struct Relief {
+    permits: [Mutex<()>; HELPERS],
+    hand: Mutex<Hand>,
+}
+
+/// Goes round the live tree in key order, so it always comes to the overlays that have had the
+/// longest to grow.
+#[derive(Default)]
+struct Hand {
+    key: Key,
+    /// A key and the overlay's size for each leaf picked from the last parent.
+    picked: Vec<(Key, u64)>,
+    /// A whole round found nothing to merge at this horizon and version of the masks.
+    exhausted: Option<(Commit, u64)>,
+}
+
+impl Relief {
+    pub fn try_permit(&self, tree: &Tree) -> Option<MutexGuard<'_, ()>> {
+        self.permits.iter().filter(|_| !tree.config.read_only).find_map(Mutex::try_lock)
+    }
+}
+
+/// What one step of relief came to.
+enum Step {
+    Freed(u64),
+    /// Nothing can be merged until a snapshot ends, or another thread finishes its work.
+    Blocked,
+}
+
+impl Tree {
+    /// Whether the leaf for `key` has versions up to `horizon`.
+    pub(crate) fn is_dirty(&self, key: &[u8], horizon: Commit) -> bool {
+        let guard = self.epochs.pin();
+        let leaf = resident_leaf(&self.anchor, key, &guard);
+        leaf.and_then(|node| node.get().leaf().overlay.load(&guard))
+            .is_some_and(|o| o.oldest() <= horizon)
+    }
+
+    fn is_overfull(&self) -> bool {
+        let dirty = self.budget.get(Gauge::Dirty);
+        dirty > self.budget.dirty_limit()
+            || dirty > 0 && self.is_crowded() && self.resident() > self.budget.limit
+    }
+
+    /// Back-pressure, for a commit of `bytes`. If the cache is overfull, the caller frees twice
+    /// what it adds. `check` can end a wait with an error. The caller holds no unpublished commit.
+    #[inline]
+    pub fn throttle(&self, bytes: u64, check: impl Fn() -> Result<()>) -> Result<()> {
+        self.make_room();
+        if self.budget.get(Gauge::Dirty) > self.budget.dirty_trigger() {
+            self.needs_upkeep.raise();
+        }
+        if self.config.read_only || !self.is_overfull() {
+            return Ok(());
+        }
+        let started = Instant::now();
+        let result = self.help(2 * bytes + 2 * self.config.page_size as u64, &check);
+        self.counters.stalls.fetch_add(1, Relaxed);
+        self.counters.stall_micros.fetch_add(started.elapsed().as_micros() as u64, Relaxed);
+        result
+    }
+
+    fn help(&self, mut debt: u64, check: &dyn Fn() -> Result<()>) -> Result<()> {
+        // The others sleep in this queue, which is fair, rather than all poll.
+        let _permit = self.relief.permits[thread_number() % HELPERS].lock();
+        while debt > 0 && self.is_overfull() {
+            check()?;
+            match self.relieve()? {
+                Step::Freed(bytes) => debt = debt.saturating_sub(bytes),
+                Step::Blocked => sleep(Duration::from_micros(500)),
+            }
+            self.make_room();
+        }
+        Ok(())
+    }
+
+    /// Back-pressure for a commit that deletes ranges.
+    pub fn throttle_range_deletes(&self) -> Result<()> {
+        let too_many = || self.current_masks().tombstones.len() >= MAX_TOMBSTONES;
+        if !self.config.read_only && too_many() {
+            let upkeep = self.upkeep();
+            if too_many() {
+                upkeep.advance_horizon(self.visible())?;
+                upkeep.sweep()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The next leaf to reconcile, and whether it is the last picked from its parent.
+    fn pick(&self, horizon: Commit, masks_version: u64) -> Option<(Key, u64, bool)> {
+        let mut hand = self.relief.hand.lock();
+        let mut laps = 0;
+        while hand.picked.is_empty() {
+            if laps == 2 || hand.exhausted == Some((horizon, masks_version)) {
+                hand.exhausted = Some((horizon, masks_version));
+                return None;
+            }
+            let next = next_frontier(&self.anchor, &KeyRange::all(), &hand.key, &self.epochs.pin());
+            let Some((parent, range)) = next else {
+                hand.key.clear();
+                laps += 1;
+                continue;
+            };
+            let mut leaves = self.dirty_leaves(parent.inner(), &range.start, horizon);
+            // The small overlays may yet grow, unless it is their parent that has to go.
+            if !self.is_crowded() {
+                let (total, count) =
+                    (leaves.iter().map(|(_, bytes)| bytes).sum::<u64>(), leaves.len() as u64);
+                leaves.retain(|(_, bytes)| bytes * count >= total);
+            }
+            leaves.sort_by_key(|&(_, bytes)| bytes);
+            (hand.key, hand.picked) = (range.end, leaves);
+        }
+        hand.picked.pop().map(|(key, bytes)| (key, bytes, hand.picked.is_empty()))
+    }
+
+    fn relieve(&self) -> Result<Step> {
+        let horizon = self.registry.horizon();
+        let masks = self.current_masks();
+        if masks.due(horizon).next().is_some()
+            && let Some(upkeep) = self.try_upkeep()
+        {
+            upkeep.sweep()?;
+            return Ok(Step::Freed(0));
+        }
+        let Some((key, mut bytes, last)) = self.pick(horizon, masks.version) else {
+            return Ok(if self.freeze_oldest(self.config.patience)? {
+                Step::Freed(0)
+            } else {
+                Step::Blocked
+            });
+        };
+        if masks.deleted(&key, horizon).is_some() {
+            // It has to wait for the sweep that another thread is making.
+            return Ok(Step::Blocked);
+        }
+        if self.is_dirty(&key, horizon) {
+            self.reconcile(&key, Patience::Wait)?;
+        }
+        if last && self.is_crowded() {
+            bytes += self.evict_parent(&key);
+        }
+        Ok(Step::Freed(bytes))
+    }
+
+    /// Freezes the oldest snapshot if it holds the horizon back and has reached `age`.
+    fn freeze_oldest(&self, age: Duration) -> Result<bool> {
+        let Some(upkeep) = self.try_upkeep() else { return Ok(false) };
+        let oldest = self.registry.oldest_live();
+        match oldest.filter(|oldest| oldest.commit() < self.visible() && oldest.age() >= age) {
+            Some(oldest) => upkeep.freeze(&oldest).map(|()| true),
+            None => Ok(false),
+        }
+    }
+
+    /// One round of background work, which ends early once `stop` says so. Returns whether some
+    /// is left that only has to wait a little.
+    pub fn maintain(&self, stop: impl Fn() -> bool) -> Result<bool> {
+        self.make_room();
+        self.collect_all();
+        if self.config.read_only {
+            return Ok(false);
+        }
+        let waiting = self.held_back.load(Relaxed) || !self.current_masks().tombstones.is_empty();
+        if waiting {
+            self.freeze_oldest(self.config.patience * LENIENCE)?;
+            if self.registry.oldest_live().is_none_or(|oldest| oldest.age() < self.config.patience)
+            {
+                self.held_back.store(false, Relaxed);
+            }
+        }
+        if !self.current_masks().is_empty()
+            && let Some(upkeep) = self.try_upkeep()
+        {
+            upkeep.sweep()?;
+        }
+        let target = self.budget.dirty_trigger() - self.budget.limit / 32;
+        loop {
+            let dirty = self.budget.get(Gauge::Dirty);
+            if stop() || dirty <= target && !(dirty > 0 && self.is_crowded()) {
+                return Ok(waiting);
+            }
+            if let Step::Blocked = self.relieve()? {
+                return Ok(true);
+            }
+            self.make_room();
+        }
+    }
+}

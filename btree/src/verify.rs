@@ -1,0 +1,97 @@
+//! Checks a checkpoint as it is in the file, past both caches.
+
+use tierstone_blockmgr::{Address, Audit, Result};
+
+use crate::key::KeyRange;
+use crate::node::{ANCHOR, Child, narrow};
+use crate::page::{Large, MAX_PAGE_LEN, Page, Stored};
+use crate::tree::Tree;
+
+/// What a check found to be sound.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Census {
+    /// Rows in the range that was asked for.
+    pub rows: u64,
+    /// Pages and large values.
+    pub blocks: u64,
+    /// Bytes in blocks and headers.
+    pub used_bytes: u64,
+    /// Bytes between them.
+    pub free_bytes: u64,
+}
+
+struct Check<'a> {
+    tree: &'a Tree,
+    audit: Audit<'a>,
+    counted: &'a KeyRange,
+    census: Census,
+}
+
+impl Check<'_> {
+    fn read(&mut self, address: Address, limit: usize) -> Result<Vec<u8>> {
+        self.census.blocks += 1;
+        self.audit.read(address, limit)
+    }
+
+    fn require(&self, holds: bool, address: Address, otherwise: &str) -> Result<()> {
+        if holds { Ok(()) } else { Err(self.tree.blocks.damage(address, otherwise)) }
+    }
+
+    fn keys(&self, page: &Page, address: Address, range: &KeyRange) -> Result<()> {
+        let within = |i| range.contains(&page.key(i));
+        let ends_within = page.count() == 0 || within(0) && within(page.count() - 1);
+        self.require(page.is_sorted() && ends_within, address, "a page's keys are out of order")
+    }
+
+    fn inner(&mut self, address: Address, parent_level: u8, range: &KeyRange) -> Result<()> {
+        let bytes = self.read(address, MAX_PAGE_LEN)?;
+        let image = self.tree.decode_inner(address, &bytes, parent_level)?;
+        self.keys(&image.keys, address, range)?;
+        for (i, &child) in image.children.iter().enumerate() {
+            let mut range = range.clone();
+            narrow(&image.keys, i, &mut range);
+            match image.level {
+                1 if child.address.is_none() => {}
+                1 => self.leaf(child, &range)?,
+                level => self.inner(child.address, level, &range)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn leaf(&mut self, Child { address, has_large }: Child, range: &KeyRange) -> Result<()> {
+        let bytes = self.read(address, MAX_PAGE_LEN)?;
+        let page = self.tree.decode_leaf(address, bytes)?;
+        self.keys(&page, address, range)?;
+        self.census.rows +=
+            (page.lower_bound(&self.counted.end) - page.lower_bound(&self.counted.start)) as u64;
+        for i in 0..page.count() {
+            if let Stored::Large(large) = page.row(i).1 {
+                self.require(
+                    has_large,
+                    address,
+                    "a leaf's large values are unknown to its parent",
+                )?;
+                let Large { address, len } = Large::decode(large);
+                let found = self.read(address, len)?.len();
+                self.require(found == len, address, "a large value has the wrong length")?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Tree {
+    /// Checks every checksum, the order of all keys, and that each byte is used once or free.
+    /// Counts the rows in `counted`.
+    pub fn verify(&self, counted: &KeyRange) -> Result<Census> {
+        let audit = self.blocks.audit()?;
+        let root = audit.root();
+        let mut check = Check { tree: self, audit, counted, census: Census::default() };
+        if !root.is_none() {
+            check.inner(root, ANCHOR, &KeyRange::all())?;
+        }
+        let (used_bytes, free_bytes) = check.audit.finish()?;
+        Ok(Census { used_bytes, free_bytes, ..check.census })
+    }
+}

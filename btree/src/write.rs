@@ -1,0 +1,166 @@
+//! Adding versions to overlays, and keeping overlays small enough to read quickly.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tierstone_blockmgr::Result;
+
+use crate::descend::resident_leaf;
+use crate::key::Commit;
+use crate::node::{Leaf, LeafState, Node, Side};
+use crate::overlay::{Overlay, Version};
+use crate::reconcile::Patience;
+use crate::tree::Tree;
+
+/// The leaf that a write will go to. Holding it keeps the way there in memory.
+pub struct Target(Arc<Node>);
+
+impl Target {
+    /// The disk space that a write here would add to the next checkpoint, besides its own bytes.
+    pub fn rewrite_cost(&self) -> u64 {
+        let leaf = self.0.leaf();
+        if leaf.overlay.is_empty() { leaf.child.address.stored_len() as u64 + 1024 } else { 0 }
+    }
+
+    /// Whether both are the same leaf.
+    pub fn same_leaf(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+/// The versions that one of `readers` sees, or that a later reader will.
+fn needed<'a>(overlay: &'a Overlay, readers: &'a [Commit]) -> impl Iterator<Item = Version<'a>> {
+    let mut newer: Option<Version> = None;
+    overlay.versions().filter(move |&version| {
+        let shadow = newer.replace(version).filter(|newer| newer.key() == version.key());
+        let first_to_see = readers.get(readers.partition_point(|&at| at < version.commit()));
+        match (shadow, first_to_see) {
+            (Some(newer), Some(&at)) => at < newer.commit(),
+            _ => true,
+        }
+    })
+}
+
+impl Tree {
+    /// Finds the leaf for a write, before anything is logged, since this may have to read inner
+    /// pages and can fail. The leaf's own block is not read.
+    #[inline]
+    pub fn target(&self, key: &[u8]) -> Result<Target> {
+        if let Some(leaf) = resident_leaf(&self.anchor, key, &self.epochs.pin()) {
+            return Ok(Target(leaf.to_arc()));
+        }
+        self.locate(&self.anchor, key, Side::At, None).map(Target)
+    }
+
+    /// Adds a version to `commit`, which is not yet published. `None` deletes the key.
+    /// Returns whether to call [`Tree::tidy`] once it is.
+    pub fn write(
+        &self,
+        target: &mut Target,
+        key: &[u8],
+        value: Option<&[u8]>,
+        commit: Commit,
+    ) -> Result<bool> {
+        loop {
+            let leaf = target.0.leaf();
+            let state = leaf.latch.lock();
+            if !state.retired {
+                return Ok(self.insert(leaf, key, value, commit) >= self.tidy_at(&state));
+            }
+            drop(state);
+            *target = self.target(key)?;
+        }
+    }
+
+    fn tidy_at(&self, state: &LeafState) -> u64 {
+        state.tidy_at.max(2 * self.config.page_size as u64)
+    }
+
+    /// Returns the overlay's size. The leaf is latched, or not yet in the tree.
+    pub(crate) fn insert(
+        &self,
+        leaf: &Leaf,
+        key: &[u8],
+        value: Option<&[u8]>,
+        commit: Commit,
+    ) -> u64 {
+        if leaf.overlay.is_empty() {
+            leaf.overlay.replace(Some(leaf.new_overlay(&self.budget)), &mut self.epochs.garbage());
+        }
+        let guard = self.epochs.pin();
+        let overlay = leaf.overlay.load(&guard).expect("it was just made");
+        leaf.note_in_filter(key);
+        overlay.insert(key, commit, value);
+        overlay.bytes()
+    }
+
+    /// Shrinks a large overlay: in memory if most of it is overwritten, else by reconciling it.
+    /// It never waits for another thread's work.
+    pub fn tidy(&self, target: &Target, key: &[u8]) -> Result<()> {
+        let leaf = target.0.leaf();
+        let Some(claim) = leaf.claim.try_lock() else { return Ok(()) };
+        let Some(overlay) = leaf.overlay.get(&self.epochs.pin()) else { return Ok(()) };
+        if overlay.bytes() < self.tidy_at(&leaf.latch.lock()) {
+            return Ok(());
+        }
+        let readers = self.registry.readers();
+        let (mut live, mut mergeable) = (0, 0);
+        for version in needed(&overlay, &readers) {
+            live += version.size() as u64;
+            mergeable += if version.commit() <= readers[0] { version.size() as u64 } else { 0 };
+        }
+        if live * 3 <= overlay.bytes() {
+            self.prune(leaf, &overlay, &readers);
+            return Ok(());
+        }
+        drop(claim);
+        // Whatever happens next, not looking again before it has doubled keeps the cost linear.
+        leaf.latch.lock().tidy_at = 2 * overlay.bytes();
+        if mergeable * 2 < live {
+            self.hold_back();
+        } else if let Some(_permit) = self.relief.try_permit(self) {
+            self.reconcile(key, Patience::Skip)?;
+        }
+        Ok(())
+    }
+
+    /// Drops the versions that no reader can see. The leaf is claimed.
+    fn prune(&self, leaf: &Leaf, old: &Overlay, readers: &[Commit]) {
+        let mut garbage = self.epochs.garbage();
+        let mut state = leaf.latch.lock();
+        if !state.retired {
+            let new = leaf.new_overlay(&self.budget);
+            for version in needed(old, readers) {
+                new.insert(version.key(), version.commit(), version.value());
+            }
+            state.tidy_at = 2 * new.bytes();
+            garbage.bytes += old.release();
+            leaf.overlay.replace(Some(new), &mut garbage);
+        }
+    }
+
+    /// Reconciles the leaf for `key`, whose deletions have slowed a scan.
+    pub(crate) fn clear_deletions(&self, key: &[u8]) {
+        let overlay = {
+            let guard = self.epochs.pin();
+            resident_leaf(&self.anchor, key, &guard)
+                .and_then(|node| node.leaf().overlay.get(&guard))
+        };
+        let Some(overlay) = overlay else { return };
+        let horizon = self.registry.horizon();
+        if !overlay.versions().any(|v| v.value().is_none() && v.commit() <= horizon) {
+            self.hold_back();
+        } else if let Some(_permit) = self.relief.try_permit(self)
+            && let Err(error) = self.reconcile(key, Patience::Skip)
+        {
+            // The read has succeeded. The next checkpoint meets the same error, and reports it.
+            tracing::debug!(%error, "could not reconcile a leaf for a scan");
+        }
+    }
+
+    fn hold_back(&self) {
+        if !self.held_back.swap(true, Relaxed) {
+            self.needs_upkeep.raise();
+        }
+    }
+}
