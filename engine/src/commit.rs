@@ -1,0 +1,273 @@
+//! The path of every write.
+//!
+//! 1. Whatever can fail comes first: back-pressure, finding the leaves, reserving disk space.
+//! 2. Under the sequencer's lock: check for conflicts, take a number, append to the log.
+//! 3. In parallel with other commits: add the versions, and sync if asked to.
+//! 4. Publish, in order.
+//!
+//! A commit that has its number must be published, or every later one would wait for ever. If it
+//! cannot be, the database halts.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tierstone_blockmgr::{Error, Result};
+use tierstone_btree::{Commit, Key, Target};
+
+use crate::batch::Batch;
+use crate::catalog::{Status, TableState};
+use crate::conflicts::{Conflicts, Footprint, Lost};
+use crate::engine::Engine;
+use crate::log::{Record, Ticket};
+use crate::options::Durability;
+
+pub(crate) struct Sequencer {
+    /// The last commit that has a number. It may not be visible yet.
+    pub last: Commit,
+    pub conflicts: Conflicts,
+    pub lost: u64,
+}
+
+/// What to commit.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Request<'a> {
+    pub batch: Batch<'a>,
+    /// Keys read for update, sorted.
+    pub locked: &'a [Key],
+    /// The tables that must still take writes.
+    pub tables: &'a [Arc<TableState>],
+    /// A transaction's snapshot. Without one the commit always wins.
+    pub since: Option<Commit>,
+    /// Whether to sync, even if the database does not ask for it.
+    pub sync: bool,
+    /// A table whose status changes with this commit.
+    pub status: Option<(&'a TableState, Status)>,
+}
+
+/// The leaves of a batch, each with the index of the first row that goes to it.
+type Targets = SmallVec<[(usize, Target); 2]>;
+
+/// How far a commit may go to get onto a full disk.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Ordinary,
+    /// It may use up the reserve, and go past the log. A checkpoint follows at once.
+    LastResort,
+}
+
+/// Why an attempt changed nothing.
+enum Refusal {
+    /// A checkpoint may help: it frees blocks and log, and brings the log up.
+    NeedsCheckpoint(Option<Error>),
+    Final(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::DiskFull { .. } => Self::NeedsCheckpoint(Some(error)),
+            other => Self::Final(other),
+        }
+    }
+}
+
+/// Halts the database if a numbered commit is abandoned by a panic.
+struct Numbered<'a>(&'a Engine);
+
+impl Drop for Numbered<'_> {
+    fn drop(&mut self) {
+        self.0.halt(Error::Panicked { message: "in the middle of a commit".into() });
+    }
+}
+
+impl Engine {
+    /// Commits, and returns once that is visible and as durable as was asked.
+    #[inline]
+    pub fn commit(&self, request: Request) -> Result<()> {
+        self.check_writable()?;
+        self.health.take_unreported()?;
+        let size = request.batch.size();
+        self.tree.throttle(size, || self.health.check_writable())?;
+        if !request.batch.ranges.is_empty() {
+            self.tree.throttle_range_deletes()?;
+        }
+        match self.attempt(request, size, Mode::Ordinary) {
+            Ok(()) => {}
+            Err(Refusal::Final(error)) => return Err(error),
+            Err(Refusal::NeedsCheckpoint(_)) => self.commit_after_checkpoint(request, size)?,
+        }
+        if size > self.options.cache_size / 16 {
+            // Its writes count against the cache from here on.
+            self.in_background(self.tree.throttle(size, || self.health.check_writable()));
+        }
+        if request.sync && self.options.durability == Durability::Checkpoint {
+            self.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn commit_after_checkpoint(&self, request: Request, size: u64) -> Result<()> {
+        let _alone = self.short_of_space.lock();
+        // Whoever held the lock before may have done all that is needed.
+        let mut refusal = self.attempt(request, size, Mode::Ordinary);
+        for _ in 0..2 {
+            if let Err(Refusal::NeedsCheckpoint(_)) = refusal {
+                self.checkpoint()?;
+                refusal = self.attempt(request, size, Mode::Ordinary);
+            }
+        }
+        if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && request.batch.only_deletes() {
+            refusal = self.attempt(request, size, Mode::LastResort);
+            if refusal.is_ok() {
+                return self.checkpoint();
+            }
+        }
+        refusal.map_err(|refusal| match refusal {
+            Refusal::Final(error) | Refusal::NeedsCheckpoint(Some(error)) => error,
+            Refusal::NeedsCheckpoint(None) => Error::DiskFull { path: self.dir.path().to_owned() },
+        })
+    }
+
+    #[inline]
+    fn attempt(&self, request: Request, size: u64, mode: Mode) -> Result<(), Refusal> {
+        let batch = request.batch;
+        let mut targets = self.targets(batch)?;
+        let page = u64::from(self.options.page_size);
+        let rewrites: u64 = targets.iter().map(|(_, target)| target.rewrite_cost()).sum();
+        let cost = size + rewrites + 2 * page * batch.ranges.len() as u64;
+        match self.reserve(cost) {
+            Err(Error::DiskFull { .. })
+                if mode == Mode::LastResort && 2 * cost <= self.blocks.space().free => {}
+            other => other?,
+        }
+        let logged = self.options.durability != Durability::Checkpoint && mode == Mode::Ordinary;
+        let mut record = logged.then(|| Record::new(batch));
+        let (commit, ticket) = self.sequence(request, record.as_mut())?;
+        drop(record);
+
+        let numbered = Numbered(self);
+        let result = self.finish(request, commit, ticket, &mut targets);
+        std::mem::forget(numbered);
+        let untidy = result.map_err(|error| Refusal::Final(self.halt(error)))?;
+        for (row, target) in untidy.into_iter().map(|i| &targets[i]) {
+            self.in_background(self.tree.tidy(target, batch.rows[*row].key));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn targets(&self, batch: Batch) -> Result<Targets> {
+        let mut targets = Targets::new();
+        for (i, row) in batch.rows.iter().enumerate() {
+            let target = self.tree.target(row.key)?;
+            if !targets.last().is_some_and(|(_, last)| last.same_leaf(&target)) {
+                targets.push((i, target));
+            }
+        }
+        Ok(targets)
+    }
+
+    #[inline]
+    fn sequence(
+        &self,
+        request: Request,
+        record: Option<&mut Record>,
+    ) -> Result<(Commit, Option<Ticket>), Refusal> {
+        let footprint = Footprint { batch: request.batch, locked: request.locked };
+        let mut sequencer = self.sequencer.lock();
+        self.health.check_writable()?;
+        request.tables.iter().try_for_each(|table| table.check_writable())?;
+        if let Some(since) = request.since
+            && let Err(Lost(reason, winner)) = sequencer.conflicts.check(footprint, since)
+        {
+            sequencer.lost += 1;
+            drop(sequencer);
+            // A retry that began before the winner is visible would lose to it again.
+            self.await_visible(winner)?;
+            return Err(Refusal::Final(Error::Conflict { reason }));
+        }
+        let commit = sequencer.last.next();
+        let ticket = match record {
+            Some(record) => {
+                let (ticket, pending) =
+                    self.log.append(commit, record)?.ok_or(Refusal::NeedsCheckpoint(None))?;
+                if pending > self.options.log_limit() {
+                    self.signals.checkpoint.raise();
+                }
+                Some(ticket)
+            }
+            None => {
+                // No record may follow a commit that has none.
+                self.log.go_down();
+                None
+            }
+        };
+        sequencer.last = commit;
+        sequencer.conflicts.record(footprint, commit, request.since.is_some().into());
+        if let Some((table, status)) = request.status {
+            table.set_status(status);
+            if status == Status::Live {
+                // A bulk load has ended, and may have written any key of the table.
+                let batch = Batch { ranges: &[table.range()], rows: &[] };
+                sequencer.conflicts.record(Footprint { batch, locked: &[] }, commit, 0);
+            }
+        }
+        Ok((commit, ticket))
+    }
+
+    #[inline]
+    fn finish(
+        &self,
+        request: Request,
+        commit: Commit,
+        ticket: Option<Ticket>,
+        targets: &mut Targets,
+    ) -> Result<SmallVec<[usize; 2]>> {
+        let untidy = self.apply(request.batch, commit, targets)?;
+        if let Some((table, Status::Live)) = request.status {
+            self.tree.lift_veil(&table.range(), commit);
+        }
+        if let Some(ticket) =
+            ticket.filter(|_| request.sync || self.options.durability == Durability::Sync)
+        {
+            self.log.sync(ticket)?;
+        }
+        self.publish(commit)?;
+        Ok(untidy)
+    }
+
+    /// Adds a batch's versions to the tree. Returns the targets that want tidying.
+    #[inline]
+    pub fn apply(
+        &self,
+        batch: Batch,
+        commit: Commit,
+        targets: &mut Targets,
+    ) -> Result<SmallVec<[usize; 2]>> {
+        if !batch.ranges.is_empty() {
+            self.tree.delete_ranges(batch.ranges, commit);
+        }
+        let mut untidy = SmallVec::new();
+        for i in 0..targets.len() {
+            let end = targets.get(i + 1).map_or(batch.rows.len(), |(first, _)| *first);
+            let (first, target) = &mut targets[i];
+            let mut wants_tidying = false;
+            for row in &batch.rows[*first..end] {
+                wants_tidying |= self.tree.write(target, row.key, row.value, commit)?;
+            }
+            if wants_tidying {
+                untidy.push(i);
+            }
+        }
+        Ok(untidy)
+    }
+
+    /// Keeps the failure of work that its caller's own result does not depend on.
+    #[inline]
+    pub fn in_background(&self, result: Result<()>) {
+        if let Err(error) = self.observe(result) {
+            self.health.report_later(error);
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! Backup and salvage: both read a snapshot in key order, and load it into a new data file.
+//! That file gets its real name only once it is complete and durable.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tierstone_blockmgr::fs::Dir;
+use tierstone_blockmgr::{BlockManager, Config, Error, Manifest, Result};
+use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+
+use crate::catalog::{DEFAULT_NAME, NAMED, NEXT_ID, TableId, name_key};
+use crate::engine::Engine;
+use crate::open::{DATA_FILE, PARTIAL_FILE, Skipped};
+use crate::options::Options;
+
+/// The copy is only appended to, so it needs little cache.
+const CACHE_SIZE: u64 = 2 << 20;
+
+/// What [`Options::salvage`] saved and lost.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Salvaged {
+    /// Rows copied.
+    pub rows: u64,
+    /// The ranges that could not be read. Rows that were still in the log are saved even there.
+    pub lost: Vec<Lost>,
+    /// Why the log could not be read to its end. The commits after that point are lost.
+    pub log_damage: Option<Error>,
+}
+
+/// A range of keys whose rows may be missing from a salvage.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Lost {
+    /// The table's name, or `(catalog)` for the names themselves. A table whose name is lost is
+    /// saved as `salvaged-` and a number.
+    pub table: String,
+    /// The first key, or `None` for the start of the table.
+    pub start: Option<Bytes>,
+    /// The first key past the range, or `None` for the end of the table.
+    pub end: Option<Bytes>,
+    /// The damage.
+    pub cause: String,
+}
+
+/// Builds a database in an empty directory from what `fill` loads.
+fn write_copy(
+    options: &Options,
+    path: &Path,
+    fill: impl FnOnce(&Tree) -> Result<()>,
+) -> Result<()> {
+    let dir = Dir::new(options.fs.clone(), path)?;
+    dir.create()?;
+    if !dir.list()?.is_empty() {
+        return Err(Error::NotEmpty { path: dir.path().to_owned() });
+    }
+    let _lock = dir.lock()?;
+    let config =
+        Config { direct_io: false, read_only: false, tier: None, ..options.blocks.clone() };
+    let build = || {
+        BlockManager::create(&dir, PARTIAL_FILE, &config)?;
+        let blocks = Arc::new(BlockManager::open(&dir, PARTIAL_FILE, &config)?);
+        blocks.load_free_space()?;
+        let tree =
+            tierstone_btree::Config { cache_size: CACHE_SIZE, read_only: false, ..options.tree() };
+        let tree = Tree::new(blocks.clone(), tree);
+        fill(&tree)?;
+        let (root, capture) = tree.upkeep().write_out(&tree.snapshot(), || blocks.capture())?;
+        blocks.commit(capture, Manifest { root, ..Manifest::default() })?;
+        blocks.trim(0)?;
+        dir.rename(PARTIAL_FILE, DATA_FILE)?;
+        dir.sync()?;
+        dir.sync_ancestors()
+    };
+    build().map_err(|error| {
+        let _ = dir.remove(PARTIAL_FILE);
+        match error {
+            // It is the copy that failed to sync, and the original goes on.
+            Error::Halted { cause } => Error::clone(&cause),
+            other => other,
+        }
+    })
+}
+
+impl Engine {
+    pub fn backup(&self, path: &Path) -> Result<()> {
+        self.health.check_open()?;
+        let mut cursor = Cursor::new(self.tree.snapshot(), KeyRange::all(), false);
+        write_copy(&self.options, path, |tree| {
+            let mut loader = Loader::new(tree);
+            while cursor.advance(&self.tree)? {
+                self.health.check_open()?;
+                loader.push(Key::from_slice(cursor.key()), cursor.take_value())?;
+            }
+            loader.flush()
+        })
+    }
+}
+
+/// The state of a salvage.
+struct Rescue {
+    rows: u64,
+    lost: Vec<(KeyRange, Error)>,
+    /// Every table that has a name or a row.
+    tables: BTreeMap<TableId, Option<String>>,
+    /// The catalog, which is copied last because it may need mending.
+    catalog: BTreeMap<Key, Vec<u8>>,
+}
+
+impl Rescue {
+    fn copy_rows(&mut self, from: &Tree, to: &Tree) -> Result<()> {
+        let mut cursor = Cursor::new(from.snapshot(), KeyRange::all(), false);
+        let mut loader = Loader::new(to);
+        loop {
+            match cursor.advance(from) {
+                Ok(true) => {}
+                Ok(false) => return loader.flush(),
+                Err(error) => {
+                    self.lost.push((cursor.lost(), error));
+                    continue;
+                }
+            }
+            let (key, value) = (Key::from_slice(cursor.key()), cursor.take_value());
+            match TableId::of_key(&key) {
+                Some(TableId::CATALOG) | None => {
+                    if let (Some(name), Some(id)) =
+                        (key.strip_prefix(&NAMED), TableId::from_bytes(&value))
+                    {
+                        self.tables.insert(id, Some(String::from_utf8_lossy(name).into()));
+                    }
+                    self.catalog.insert(key, value);
+                }
+                Some(id) => {
+                    self.tables.entry(id).or_default();
+                    self.rows += 1;
+                    loader.push(key, value)?;
+                }
+            }
+        }
+    }
+
+    fn copy_catalog(&mut self, to: &Tree) -> Result<()> {
+        for (id, name) in self.tables.iter_mut().filter(|(_, name)| name.is_none()) {
+            let mut new = format!("salvaged-{}", id.0);
+            while self.catalog.contains_key(&name_key(&new)?[..]) {
+                new.push('+');
+            }
+            self.catalog.insert(name_key(&new)?.into(), id.to_bytes().into());
+            *name = Some(new);
+        }
+        let highest = self.tables.keys().next_back().expect("the default table is there");
+        self.catalog.insert(Key::from_slice(&NEXT_ID), highest.next().to_bytes().into());
+        let mut loader = Loader::new(to);
+        std::mem::take(&mut self.catalog)
+            .into_iter()
+            .try_for_each(|(key, value)| loader.push(key, value))?;
+        loader.flush()
+    }
+
+    /// The lost ranges, cut at the tables' edges.
+    fn losses(&self) -> Vec<Lost> {
+        let mut losses = Vec::new();
+        for (range, cause) in &self.lost {
+            for (id, name) in self.tables.iter().filter(|(id, _)| id.range().overlaps(range)) {
+                let whole = id.range();
+                let inside = |key: &Key| {
+                    let within = *id != TableId::CATALOG && whole.start < *key && *key < whole.end;
+                    key.strip_prefix(&whole.start[..])
+                        .filter(|_| within)
+                        .map(Bytes::copy_from_slice)
+                };
+                let (table, cause) = (name.clone().unwrap_or_default(), cause.to_string());
+                losses.push(Lost {
+                    table,
+                    start: inside(&range.start),
+                    end: inside(&range.end),
+                    cause,
+                });
+            }
+        }
+        losses
+    }
+}
+
+impl Options {
+    /// Copies all that can still be read of the damaged database in `from` into the new or empty
+    /// directory `to`, and says what is lost. The original is left untouched.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NotEmpty`] if `to` holds files, and those of [`open`](Self::open) if neither copy
+    /// of the header can be read.
+    pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
+        let mut skipped = Skipped::default();
+        let engine =
+            Engine::open(&self.clone().read_only(true), from.as_ref(), Some(&mut skipped))?;
+        let known = [(TableId::CATALOG, "(catalog)"), (TableId::DEFAULT, DEFAULT_NAME)];
+        let tables = known.map(|(id, name)| (id, Some(name.to_owned()))).into();
+        let mut rescue = Rescue { rows: 0, lost: skipped.keys, tables, catalog: BTreeMap::new() };
+        write_copy(self, to.as_ref(), |tree| {
+            rescue.copy_rows(&engine.tree, tree)?;
+            rescue.copy_catalog(tree)
+        })?;
+        Ok(Salvaged { rows: rescue.rows, lost: rescue.losses(), log_damage: skipped.log })
+    }
+}

@@ -1,0 +1,228 @@
+//! The handle of a database.
+
+use std::fmt;
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use tierstone_blockmgr::Result;
+use tierstone_btree::KeyRange;
+
+#[cfg(doc)]
+use crate::Error;
+use crate::background::Owner;
+use crate::catalog::TableId;
+use crate::engine::Engine;
+use crate::options::Options;
+use crate::snapshot::Snapshot;
+use crate::stats::Stats;
+use crate::table::Table;
+use crate::transaction::Transaction;
+
+/// With back-off, these take about a second.
+const TRANSACT_ATTEMPTS: u32 = 100;
+
+/// An open database. It clones cheaply, and has all the methods of its default [`Table`].
+///
+/// Dropping the last handle (a `Db`, table, transaction, snapshot or scan) closes it. Call
+/// [`close`](Self::close) to learn whether that succeeded.
+#[derive(Clone)]
+pub struct Db {
+    default: Table,
+}
+
+/// What [`Db::verify`] found to be sound.
+#[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct Verified {
+    /// Tables, the default one included.
+    pub tables: u64,
+    /// Rows in all of them.
+    pub rows: u64,
+    /// Pages and large values.
+    pub blocks: u64,
+    /// Bytes in blocks and headers.
+    pub used_bytes: u64,
+    /// Free bytes between them.
+    pub free_bytes: u64,
+}
+
+impl Db {
+    /// Opens the database in the directory `path` with the default [`Options`], creating it if
+    /// need be. See [`Options::open`] for the errors.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(path)
+    }
+
+    pub(crate) fn start(engine: Engine) -> Result<Self> {
+        let state = engine.catalog.default.clone();
+        Ok(Self { default: Table { owner: Arc::new(Owner::start(engine)?), state } })
+    }
+
+    fn table_named(&self, name: &str, create: bool) -> Result<Table> {
+        Ok(Table { state: self.engine().open_table(name, create)?, owner: self.owner.clone() })
+    }
+
+    /// The table that the database's own methods use. Its name is `default`.
+    pub fn default_table(&self) -> Table {
+        self.default.clone()
+    }
+
+    /// Opens a table, creating it if need be.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidInput`] unless the name has 1 to 255 bytes.
+    pub fn table(&self, name: impl AsRef<str>) -> Result<Table> {
+        self.table_named(name.as_ref(), true)
+    }
+
+    /// Opens a table, or gives [`Error::NoSuchTable`].
+    pub fn open_table(&self, name: impl AsRef<str>) -> Result<Table> {
+        self.table_named(name.as_ref(), false)
+    }
+
+    /// The names of all tables, sorted.
+    pub fn tables(&self) -> Result<Vec<String>> {
+        self.engine().table_names()
+    }
+
+    /// Renames a table. Its open handles stay valid.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchTable`], [`Error::TableExists`], or [`Error::InvalidInput`] for the default.
+    pub fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
+        self.engine().rename_table(from.as_ref(), to.as_ref())
+    }
+
+    /// Removes a table and its rows. Its open handles then give [`Error::NoSuchTable`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchTable`], or [`Error::InvalidInput`] for the default table.
+    pub fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
+        self.engine().drop_table(name.as_ref())
+    }
+
+    /// Begins a transaction.
+    pub fn begin(&self) -> Transaction {
+        Transaction::begin(&self.owner)
+    }
+
+    /// Runs `work` in a transaction and commits it. After a conflict it backs off and runs it
+    /// again, so `work` should have no other effects.
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path())?;
+    /// let (inbox, archive) = (db.table("inbox")?, db.table("archive")?);
+    /// db.transact(|txn| {
+    ///     if let Some(letter) = txn.get(&inbox, "42")? {
+    ///         txn.put(&archive, "42", letter)?;
+    ///     }
+    ///     txn.delete(&inbox, "42")
+    /// })?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// That of `work`, which aborts the transaction, or [`Error::Conflict`] after 100 attempts.
+    pub fn transact<R>(&self, work: impl FnMut(&mut Transaction) -> Result<R>) -> Result<R> {
+        Transaction::run(&self.owner, TRANSACT_ATTEMPTS, work)
+    }
+
+    /// A read-only view of all tables as they are now.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(&self.owner)
+    }
+
+    /// Makes every commit so far survive a power loss.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Halted`] if the sync fails, or an earlier failure of background work.
+    pub fn sync(&self) -> Result<()> {
+        self.engine().sync()
+    }
+
+    /// Writes every commit so far into the data file, and deletes the log that held them.
+    /// Checkpoints also happen by themselves: see [`Options::checkpoint_interval`].
+    pub fn checkpoint(&self) -> Result<()> {
+        self.engine().checkpoint()
+    }
+
+    /// Gives free space back to the file system, while others read and write. Blocks that an open
+    /// snapshot needs stay where they are.
+    pub fn compact(&self) -> Result<()> {
+        self.engine().compact()
+    }
+
+    /// Takes a checkpoint, unless the database takes no writes, and then checks the last one in
+    /// the file: every checksum, the order of all keys, and that each byte is used once or free.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Corrupt`], with the place of the first damage.
+    pub fn verify(&self) -> Result<Verified> {
+        let engine = self.engine();
+        engine.health.check_open()?;
+        if engine.check_writable().is_ok() {
+            engine.checkpoint()?;
+        }
+        let census = engine
+            .tree
+            .verify(&KeyRange { start: TableId::DEFAULT.prefix(), ..KeyRange::all() })?;
+        Ok(Verified {
+            tables: self.tables()?.len() as u64,
+            rows: census.rows,
+            blocks: census.blocks,
+            used_bytes: census.used_bytes,
+            free_bytes: census.free_bytes,
+        })
+    }
+
+    /// Copies the database as it is now into the new or empty directory `path`, while others read
+    /// and write. The copy is compact and durable, and opens like the original, with the same key.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NotEmpty`] if `path` holds files. A backup that fails leaves no database.
+    pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.engine().backup(path.as_ref())
+    }
+
+    /// The present statistics.
+    pub fn stats(&self) -> Stats {
+        self.engine().stats()
+    }
+
+    /// Takes a last checkpoint, joins the threads and releases the lock. Every other handle then
+    /// gives [`Error::Closed`].
+    ///
+    /// # Errors
+    ///
+    /// Whatever failed the checkpoint. The database is closed even so, and the next open recovers
+    /// it as after a crash.
+    pub fn close(&self) -> Result<()> {
+        self.owner.close()
+    }
+}
+
+impl Deref for Db {
+    type Target = Table;
+
+    #[inline]
+    fn deref(&self) -> &Table {
+        &self.default
+    }
+}
+
+impl fmt::Debug for Db {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Db").field("path", &self.engine().dir.path()).finish_non_exhaustive()
+    }
+}

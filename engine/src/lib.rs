@@ -1,0 +1,61 @@
+//! An embedded, ordered, transactional key-value engine for data that outgrows DRAM.
+//!
+//! ```
+//! # fn main() -> tierstone::Result<()> {
+//! # let dir = tempfile::tempdir().unwrap();
+//! let db = tierstone::Db::open(dir.path())?;
+//! db.put("apple", "red")?;
+//! assert_eq!(db.get("apple")?.unwrap(), "red");
+//! # Ok(()) }
+//! ```
+//!
+//! Start at [`Db`], which has the methods of its default [`Table`]. [`Options`] sets the cache,
+//! the [`Durability`] and the second cache [`Tier`]. A [`Transaction`] spans tables.
+
+// The interface:  db, table, transaction, snapshot, scan, bounds, options, stats.
+// A commit:       write_set -> commit (conflicts, batch -> log, order).
+// A lifetime:     open, background, checkpoint, health; `engine` is the state they share.
+// Whole tables:   catalog, bulk, compact, copy.
+//
+// Lock order: closing, catalog, compacting, short of space, checkpointing, the tree's upkeep,
+// sequencer, the log's state. The tree's own order follows its upkeep lock.
+
+mod background;
+mod batch;
+mod bounds;
+mod bulk;
+mod catalog;
+mod checkpoint;
+mod commit;
+mod compact;
+mod conflicts;
+mod copy;
+mod db;
+mod engine;
+mod health;
+mod log;
+mod open;
+mod options;
+mod order;
+mod scan;
+mod snapshot;
+pub mod stats;
+mod table;
+#[cfg(feature = "internal-testing")]
+#[doc(hidden)]
+pub mod testing;
+mod transaction;
+mod write_set;
+
+pub use bounds::KeyBounds;
+pub use bytes::Bytes;
+pub use copy::{Lost, Salvaged};
+pub use db::{Db, Verified};
+pub use nvcache::{self, Admission, Medium, Tier};
+pub use options::{Durability, Options};
+pub use scan::Scan;
+pub use snapshot::Snapshot;
+pub use stats::Stats;
+pub use table::{MAX_KEY_LEN, MAX_VALUE_LEN, Table};
+pub use tierstone_blockmgr::{Compression, EncryptionKey, Error, Result};
+pub use transaction::Transaction;

@@ -1,0 +1,307 @@
+//! The redo log: one record for each commit, in commit order, with no gaps.
+//!
+//! When a record cannot be written, the log goes *down*. It comes up again in a new generation,
+//! and only once a checkpoint holds every commit so far.
+
+pub(crate) mod record;
+mod replay;
+mod segment;
+
+use std::sync::Arc;
+
+use tierstone_blockmgr::fs::Dir;
+use tierstone_blockmgr::sync::{Condvar, Mutex};
+use tierstone_blockmgr::{Cipher, Error, LogStart, Result};
+use tierstone_btree::Commit;
+
+use self::record::Head;
+pub(crate) use self::replay::Replay;
+pub(crate) use self::segment::parse_name;
+use self::segment::{HEADER_LEN, Segment};
+use crate::batch::{Batch, Buffer};
+use crate::stats::LogStats;
+
+/// Segments start small, so that a small database stays small, and double from there.
+const SMALLEST_SEGMENT: u64 = 64 << 10;
+const LARGEST_SEGMENT: u64 = 16 << 20;
+
+/// A commit's record, but for its head. It is built outside any lock.
+pub(crate) struct Record {
+    bytes: Buffer,
+    crc: u32,
+}
+
+impl Record {
+    pub fn new(batch: Batch) -> Self {
+        let mut bytes = Buffer::with_capacity(Head::LEN + batch.size() as usize);
+        bytes.extend_from_slice(&[0; Head::LEN]);
+        batch.encode(&mut bytes);
+        Self { crc: crc32fast::hash(&bytes[Head::LEN..]), bytes }
+    }
+}
+
+/// Counts changes to the log's files. A sync covers all up to some ticket.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
+pub(crate) struct Ticket(u64);
+
+/// The end of a segment's records. There is always room for a marker there.
+#[derive(Clone)]
+struct Tail {
+    segment: Arc<Segment>,
+    offset: u64,
+}
+
+#[derive(Default)]
+struct State {
+    /// `None` while the log is down.
+    active: Option<Tail>,
+    /// Segments that take no more records, and have yet to be synced.
+    sealed: Vec<Tail>,
+    created: bool,
+    last: Commit,
+    synced: Commit,
+    ticket: Ticket,
+    /// Bytes since the last checkpoint began.
+    pending: u64,
+    stats: LogStats,
+}
+
+#[derive(Default)]
+struct Syncs {
+    running: bool,
+    done: Ticket,
+    failure: Option<Error>,
+}
+
+pub(crate) struct Log {
+    dir: Dir,
+    cipher: Option<Arc<Cipher>>,
+    state: Mutex<State>,
+    syncs: Mutex<Syncs>,
+    synced: Condvar,
+}
+
+impl State {
+    fn go_down(&mut self) {
+        self.sealed.extend(self.active.take());
+    }
+
+    fn begin_segment(&mut self, segment: Segment) -> &mut Tail {
+        self.go_down();
+        self.created = true;
+        self.ticket.0 += 1;
+        self.active.insert(Tail { segment: Arc::new(segment), offset: HEADER_LEN as u64 })
+    }
+}
+
+impl Log {
+    /// A log that is down.
+    pub fn new(dir: Dir, cipher: Option<Arc<Cipher>>) -> Self {
+        Self {
+            dir,
+            cipher,
+            state: Mutex::default(),
+            syncs: Mutex::default(),
+            synced: Condvar::new(),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.state.lock().active.is_some()
+    }
+
+    pub fn go_down(&self) {
+        self.state.lock().go_down();
+    }
+
+    /// Closes the files, synced or not.
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        (state.active, state.sealed) = (None, Vec::new());
+    }
+
+    /// Begins a generation after `last`. Its first segment is durable before `announce` makes
+    /// the header name it, and it takes records only after that.
+    pub fn start(&self, last: Commit, announce: impl FnOnce(LogStart) -> Result<()>) -> Result<()> {
+        let generation = u64::from_le_bytes(self.dir.random()?).max(1);
+        let segment =
+            Segment::create(&self.dir, LogStart { generation, segment: 1 }, SMALLEST_SEGMENT)?;
+        segment.file.sync()?;
+        self.dir.sync()?;
+        announce(segment.id)?;
+        let mut state = self.state.lock();
+        (state.last, state.synced, state.pending) = (last, last, 0);
+        state.active = Some(Tail { segment: Arc::new(segment), offset: HEADER_LEN as u64 });
+        Ok(())
+    }
+
+    /// Moves on to a segment of `size` bytes or, on a disk that is nearly full, of `least`.
+    fn next_segment<'a>(
+        &self,
+        state: &'a mut State,
+        after: LogStart,
+        size: u64,
+        least: u64,
+    ) -> Result<&'a mut Tail> {
+        let create = |step: u64, size: u64| {
+            let id = LogStart { segment: after.segment + step, ..after };
+            Segment::create(&self.dir, id, size.max(SMALLEST_SEGMENT).next_multiple_of(4096))
+        };
+        let segment = match create(1, size.min(LARGEST_SEGMENT).max(least)) {
+            Err(Error::DiskFull { .. }) => create(2, least),
+            other => other,
+        };
+        Ok(state.begin_segment(segment?))
+    }
+
+    /// Appends the next commit's record. Returns its ticket and the bytes since the last
+    /// checkpoint, or `None` if the log is down. After an error it is down.
+    pub fn append(&self, commit: Commit, record: &mut Record) -> Result<Option<(Ticket, u64)>> {
+        let state = &mut *self.state.lock();
+        let Some(id) = state.active.as_ref().map(|tail| tail.segment.id) else { return Ok(None) };
+        let mut sealed;
+        let (bytes, crc) = match &self.cipher {
+            None => (&mut record.bytes[..], record.crc),
+            Some(cipher) => {
+                sealed = Vec::with_capacity(record.bytes.len() + Cipher::OVERHEAD);
+                sealed.extend_from_slice(&record.bytes);
+                cipher.seal(&mut sealed, Head::LEN, &Head::context(id.generation, commit));
+                let crc = crc32fast::hash(&sealed[Head::LEN..]);
+                (&mut sealed[..], crc)
+            }
+        };
+        let size = bytes.len() as u64;
+        let limit = u64::from(u32::MAX - 1);
+        let len = (size <= limit).then(|| (bytes.len() - Head::LEN) as u32);
+        let len = len.ok_or(Error::TransactionTooLarge { size, limit })?;
+        let head = Head { commit, synced: state.synced, payload: Some((len, crc)) };
+        if let Err(error) = self.write(state, head, bytes) {
+            state.go_down();
+            return Err(error);
+        }
+        state.last = commit;
+        state.ticket.0 += 1;
+        state.pending += size;
+        state.stats.commits += 1;
+        state.stats.bytes_written += size;
+        Ok(Some((state.ticket, state.pending)))
+    }
+
+    fn write(&self, state: &mut State, head: Head, bytes: &mut [u8]) -> Result<()> {
+        let room = (bytes.len() + Head::LEN) as u64;
+        let mut tail = state.active.as_mut().expect("the log is up");
+        if tail.offset + room > tail.segment.size {
+            let (id, size) = (tail.segment.id, tail.segment.size);
+            tail = self.next_segment(state, id, 2 * size, HEADER_LEN as u64 + room)?;
+        }
+        bytes[..Head::LEN].copy_from_slice(&head.encode(tail.segment.place(tail.offset)));
+        tail.segment.file.write_at(bytes, tail.offset)?;
+        tail.offset += bytes.len() as u64;
+        Ok(())
+    }
+
+    /// Begins a checkpoint: returns the segment that the next commit will be the first of, or
+    /// `None` if the log is down. No commit may be appended during this call.
+    pub fn rotate(&self) -> Option<LogStart> {
+        let state = &mut *self.state.lock();
+        let pending = std::mem::take(&mut state.pending);
+        let Tail { segment, offset } = state.active.as_ref()?;
+        let id = segment.id;
+        if *offset == HEADER_LEN as u64 && segment.size == SMALLEST_SEGMENT {
+            return Some(id);
+        }
+        match self.next_segment(state, id, pending / 16, 0) {
+            Ok(tail) => Some(tail.segment.id),
+            Err(error) => {
+                tracing::warn!(%error, "the log is down until this checkpoint ends");
+                state.go_down();
+                None
+            }
+        }
+    }
+
+    /// Makes all that has been appended durable.
+    pub fn sync_all(&self) -> Result<()> {
+        let ticket = self.state.lock().ticket;
+        self.sync(ticket)
+    }
+
+    /// Returns once `ticket` is durable. Whoever finds no sync running makes one, for everybody.
+    pub fn sync(&self, ticket: Ticket) -> Result<()> {
+        let mut syncs = self.syncs.lock();
+        loop {
+            match &syncs.failure {
+                _ if syncs.done >= ticket => return Ok(()),
+                Some(failure) => return Err(failure.clone()),
+                None if syncs.running => self.synced.wait(&mut syncs),
+                None => break,
+            };
+        }
+        syncs.running = true;
+        drop(syncs);
+        let mut outcome = Outcome { log: self, result: None };
+        let result = self.sync_files();
+        outcome.result = Some(result.clone());
+        result.map(drop)
+    }
+
+    fn sync_files(&self) -> Result<Ticket> {
+        let mut state = self.state.lock();
+        let (ticket, last) = (state.ticket, state.last);
+        let (sealed, active) = (std::mem::take(&mut state.sealed), state.active.clone());
+        let created = std::mem::take(&mut state.created);
+        drop(state);
+        for tail in sealed.iter().chain(&active) {
+            tail.segment.file.sync()?;
+        }
+        if created {
+            self.dir.sync()?;
+        }
+
+        // Markers tell a later recovery that these records were on disk, even if none follows.
+        // They are not needed for safety, so they are not synced and may fail.
+        let mut state = self.state.lock();
+        state.synced = state.synced.max(last);
+        state.stats.syncs += 1;
+        let marker = Head { commit: last.next(), synced: last, payload: None };
+        for Tail { segment, offset } in sealed.iter().chain(&state.sealed).chain(&state.active) {
+            let _ = segment.file.write_at(&marker.encode(segment.place(*offset)), *offset);
+        }
+        Ok(ticket)
+    }
+
+    /// Deletes the segments that the checkpoint which names `start` does not need.
+    pub fn remove_before(&self, start: Option<LogStart>) -> Result<()> {
+        let needed = |id: LogStart| {
+            start.is_some_and(|s| s.generation == id.generation && s.segment <= id.segment)
+        };
+        let names = self.dir.list()?;
+        let mut obsolete =
+            names.iter().filter(|name| parse_name(name).is_some_and(|id| !needed(id)));
+        obsolete.try_for_each(|name| self.dir.remove(name))
+    }
+
+    pub fn stats(&self) -> LogStats {
+        let state = self.state.lock();
+        LogStats { size: state.pending, ..state.stats }
+    }
+}
+
+/// Tells the waiters how a sync ended, even if that was in a panic.
+struct Outcome<'a> {
+    log: &'a Log,
+    result: Option<Result<Ticket>>,
+}
+
+impl Drop for Outcome<'_> {
+    fn drop(&mut self) {
+        let panicked = || Err(Error::Panicked { message: "while syncing the log".into() }.halted());
+        let mut syncs = self.log.syncs.lock();
+        syncs.running = false;
+        match self.result.take().unwrap_or_else(panicked) {
+            Ok(ticket) => syncs.done = ticket,
+            Err(error) => syncs.failure = Some(error),
+        }
+        self.log.synced.notify_all();
+    }
+}

@@ -1,0 +1,152 @@
+//! Reading the log back.
+//!
+//! The log ends before the first commit that has no whole record. That is a torn tail, unless
+//! anything vouches that this commit had been synced: then it is damage, and an error.
+
+use std::path::Path;
+
+use tierstone_blockmgr::fs::Dir;
+use tierstone_blockmgr::{Cipher, Error, LogStart, Result};
+use tierstone_btree::Commit;
+
+use super::record::{Head, Place};
+use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
+use crate::batch::Decoded;
+
+const WINDOW: u64 = 256 << 10;
+
+/// Reads one segment through a buffer.
+struct Window {
+    segment: Segment,
+    file_size: u64,
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl Window {
+    fn open(dir: &Dir, id: LogStart) -> Result<Self> {
+        let segment = Segment::open(dir, id)?;
+        Ok(Self { file_size: segment.file.size()?, segment, start: 0, bytes: Vec::new() })
+    }
+
+    fn path(&self) -> &Path {
+        self.segment.file.path()
+    }
+
+    /// At least `len` bytes from `offset` on, or `None` if the file ends too soon.
+    fn read(&mut self, offset: u64, len: u64) -> Result<Option<&[u8]>> {
+        if offset + len > self.file_size {
+            return Ok(None);
+        }
+        if offset < self.start || offset + len > self.start + self.bytes.len() as u64 {
+            self.bytes = vec![0; len.max(WINDOW).min(self.file_size - offset) as usize];
+            self.start = offset;
+            self.segment.file.read_at(&mut self.bytes, offset)?;
+        }
+        Ok(Some(&self.bytes[(offset - self.start) as usize..]))
+    }
+
+    fn head(&mut self, offset: u64) -> Result<Option<Head>> {
+        let place = self.segment.place(offset);
+        let bytes = self.read(offset, Head::LEN as u64)?.and_then(<[u8]>::first_chunk);
+        Ok(bytes.and_then(|bytes| Head::decode(bytes, place)))
+    }
+
+    /// The payload of the whole record of `commit` at `offset`.
+    fn payload(&mut self, offset: u64, commit: Commit) -> Result<Option<(Head, &[u8])>> {
+        let head = self.head(offset)?.filter(|head| head.commit == commit);
+        let Some(head @ Head { payload: Some((len, crc)), .. }) = head else { return Ok(None) };
+        let payload = self.read(offset + Head::LEN as u64, len.into())?.map(|b| &b[..len as usize]);
+        Ok(payload.filter(|payload| crc32fast::hash(payload) == crc).map(|payload| (head, payload)))
+    }
+
+    /// The most that any head from `offset` on vouches for.
+    fn search(&mut self, mut offset: u64) -> Result<Commit> {
+        let mut vouched = Commit::ZERO;
+        let place = self.segment.place(0);
+        while let Some(bytes) = self.read(offset, Head::LEN as u64)? {
+            // Most of what is searched is the preallocated end.
+            if bytes.iter().fold(0, |any, byte| any | byte) != 0 {
+                for (candidate, offset) in bytes.array_windows().zip(offset..) {
+                    let head = Head::decode(candidate, Place { offset, ..place });
+                    vouched = vouched.max(head.map_or(Commit::ZERO, |head| head.synced));
+                }
+            }
+            offset += (bytes.len() + 1 - Head::LEN) as u64;
+        }
+        Ok(vouched)
+    }
+}
+
+/// The log after one checkpoint.
+pub(crate) struct Replay<'a> {
+    pub dir: &'a Dir,
+    pub cipher: Option<&'a Cipher>,
+    pub start: LogStart,
+    /// The checkpoint's commit.
+    pub after: Commit,
+}
+
+impl Replay<'_> {
+    /// Hands each commit to `apply`, in order. It changes no file.
+    pub fn run(&self, mut apply: impl FnMut(Commit, Decoded) -> Result<()>) -> Result<()> {
+        let mut ids: Vec<_> = self.dir.list()?.iter().filter_map(|name| parse_name(name)).collect();
+        ids.retain(|id| id.generation == self.start.generation && id.segment >= self.start.segment);
+        ids.sort_by_key(|id| id.segment);
+        if ids.first() != Some(&self.start) {
+            let path = self.dir.path().join(file_name(self.start));
+            return Err(Error::corrupt(&path, 0, "this log segment is missing"));
+        }
+
+        let (mut next, mut vouched) = (self.after.next(), self.after);
+        // The segment and offset where the records end.
+        let mut end = (0, HEADER_LEN as u64);
+        // Segments that are not whole, and the commit whose sync would have made them so.
+        let mut incomplete = Vec::new();
+        for (i, &id) in ids.iter().enumerate() {
+            let mut window = Window::open(self.dir, id)?;
+            let (first, mut offset) = (next, HEADER_LEN as u64);
+            let path = window.path().to_owned();
+            while let Some((head, payload)) = window.payload(offset, next)? {
+                let malformed = || Error::corrupt(&path, offset, "a log record is malformed");
+                self.decode(next, payload, |decoded| apply(next, decoded))
+                    .ok_or_else(malformed)??;
+                offset += (Head::LEN + payload.len()) as u64;
+                (next, vouched, end) = (next.next(), vouched.max(head.synced), (i, offset));
+            }
+            if (window.segment.size == 0 || window.file_size < window.segment.size)
+                && (i == 0 || next > first)
+            {
+                incomplete.push((path, window.file_size, if i == 0 { self.after } else { first }));
+            }
+        }
+
+        for (i, &id) in ids.iter().enumerate().skip(end.0) {
+            let from = if i == end.0 { end.1 } else { HEADER_LEN as u64 };
+            vouched = vouched.max(Window::open(self.dir, id)?.search(from)?);
+        }
+        if let Some((path, size, _)) = incomplete.iter().find(|(_, _, commit)| *commit <= vouched) {
+            return Err(Error::corrupt(
+                path,
+                *size,
+                "this log segment is truncated, or has lost its header",
+            ));
+        }
+        if vouched >= next {
+            let path = self.dir.path().join(file_name(ids[end.0]));
+            let detail = format!(
+                "commit {} had been synced, but is damaged here or in a missing segment after this",
+                next.0
+            );
+            return Err(Error::corrupt(&path, end.1, detail));
+        }
+        Ok(())
+    }
+
+    fn decode<R>(&self, commit: Commit, payload: &[u8], f: impl FnOnce(Decoded) -> R) -> Option<R> {
+        let Some(cipher) = self.cipher else { return Decoded::new(payload).map(f) };
+        let mut plain = payload.to_vec();
+        cipher.open(&mut plain, &Head::context(self.start.generation, commit))?;
+        Decoded::new(&plain).map(f)
+    }
+}

@@ -1,0 +1,83 @@
+//! One preallocated file of the log.
+
+use tierstone_blockmgr::fs::{Access, Dir, NamedFile};
+use tierstone_blockmgr::wire::Reader;
+use tierstone_blockmgr::{Error, FORMAT_VERSION, LogStart, Result};
+
+use super::record::Place;
+
+const MAGIC: [u8; 8] = *b"TIERSLOG";
+
+/// Magic (8 bytes), version (4), generation (8), number (8), size (8), checksum (4).
+pub(super) const HEADER_LEN: usize = 40;
+
+pub(super) struct Segment {
+    pub file: NamedFile,
+    pub id: LogStart,
+    pub size: u64,
+}
+
+pub(super) fn file_name(id: LogStart) -> String {
+    format!("{:016x}-{:08}.log", id.generation, id.segment)
+}
+
+/// The segment that a file name stands for, if it is exactly one of ours.
+pub(crate) fn parse_name(name: &str) -> Option<LogStart> {
+    let (generation, segment) = name.strip_suffix(".log")?.split_once('-')?;
+    let id = LogStart {
+        generation: u64::from_str_radix(generation, 16).ok()?,
+        segment: segment.parse().ok()?,
+    };
+    (file_name(id) == name).then_some(id)
+}
+
+fn header(id: LogStart, size: u64) -> Vec<u8> {
+    let fields = [id.generation, id.segment, size].map(u64::to_le_bytes);
+    let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), fields.as_flattened()].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+impl Segment {
+    /// Creates it, without syncing. After a failure no file is left, as far as that is possible.
+    pub fn create(dir: &Dir, id: LogStart, size: u64) -> Result<Self> {
+        let name = file_name(id);
+        let mut file = dir.open(&name, Access::Create, false)?;
+        // The header goes through a system call, so that a kill cannot leave half of it.
+        if let Err(error) =
+            file.allocate(0, size).and_then(|()| file.write_at(&header(id, size), 0))
+        {
+            let _ = dir.remove(&name);
+            return Err(error);
+        }
+        file.map();
+        Ok(Self { file, id, size })
+    }
+
+    /// Opens it for replay. Its `size` is the one it was given, or zero if its header never
+    /// reached the disk; the file may be shorter.
+    pub fn open(dir: &Dir, id: LogStart) -> Result<Self> {
+        let file = dir.open(&file_name(id), Access::Read, false)?;
+        let mut bytes = [0; HEADER_LEN];
+        let len = file.size()?.min(HEADER_LEN as u64) as usize;
+        file.read_at(&mut bytes[..len], 0)?;
+        let mut reader = Reader(&bytes);
+        let (magic, version) = (reader.array(), reader.u32());
+        let size = reader.bytes(16).and_then(|_| reader.u64()).unwrap_or(0);
+        let path = file.path().to_owned();
+        match version {
+            _ if bytes == [0; HEADER_LEN] || bytes[..] == header(id, size) => {
+                Ok(Self { file, id, size })
+            }
+            _ if magic != Some(MAGIC) => Err(Error::Foreign { path }),
+            Some(found) if found > FORMAT_VERSION => {
+                Err(Error::NewerFormat { path, found, supported: FORMAT_VERSION })
+            }
+            _ => Err(Error::corrupt(&path, 0, "a log segment's header is not whole")),
+        }
+    }
+
+    pub fn place(&self, offset: u64) -> Place {
+        Place { generation: self.id.generation, segment: self.id.segment, offset }
+    }
+}

@@ -1,0 +1,222 @@
+//! How a database is opened.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nvcache::Tier;
+use tierstone_blockmgr::fs::{FileSystem, OsFileSystem};
+use tierstone_blockmgr::{Compression, EncryptionKey, Error, Result};
+
+use crate::db::Db;
+
+/// What a write survives once its `put` or `commit` has returned.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Power loss. Concurrent commits share one sync.
+    Sync,
+    /// The death of the process. A background sync follows within [`Options::sync_interval`].
+    #[default]
+    Buffered,
+    /// Nothing yet: there is no log, and a crash goes back to the last checkpoint.
+    Checkpoint,
+}
+
+impl Durability {
+    pub(crate) fn strength(self) -> u8 {
+        match self {
+            Self::Checkpoint => 0,
+            Self::Buffered => 1,
+            Self::Sync => 2,
+        }
+    }
+}
+
+/// Settings for opening a database. All but the encryption key may change between opens.
+///
+/// ```
+/// use tierstone::{Compression, Durability, Options};
+/// # fn main() -> tierstone::Result<()> {
+/// # let dir = tempfile::tempdir().unwrap();
+/// let db = Options::new()
+///     .cache_size(64 << 20)
+///     .compression(Compression::Zstd(3))
+///     .durability(Durability::Sync)
+///     .open(dir.path())?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) blocks: tierstone_blockmgr::Config,
+    pub(crate) cache_size: u64,
+    pub(crate) least_cache_size: u64,
+    pub(crate) page_size: u32,
+    pub(crate) durability: Durability,
+    pub(crate) create: bool,
+    pub(crate) sync_interval: Duration,
+    pub(crate) checkpoint_interval: Duration,
+    checkpoint_log_size: Option<u64>,
+    pub(crate) max_transaction_size: u64,
+    pub(crate) fs: Arc<dyn FileSystem>,
+    /// Off in simulations, where nothing may depend on the scheduler or the clock.
+    pub(crate) background: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            blocks: tierstone_blockmgr::Config::default(),
+            cache_size: 256 << 20,
+            least_cache_size: 1 << 20,
+            page_size: 8 << 10,
+            durability: Durability::default(),
+            create: true,
+            sync_interval: Duration::from_millis(100),
+            checkpoint_interval: Duration::from_secs(60),
+            checkpoint_log_size: None,
+            max_transaction_size: 1 << 30,
+            fs: Arc::new(OsFileSystem),
+            background: true,
+        }
+    }
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The DRAM for pages and versions, in bytes: 256 MiB by default, and at least 1 MiB.
+    pub fn cache_size(mut self, bytes: u64) -> Self {
+        self.cache_size = bytes;
+        self
+    }
+
+    /// How new blocks are compressed. The default is LZ4.
+    pub fn compression(mut self, compression: Compression) -> Self {
+        self.blocks.compression = compression;
+        self
+    }
+
+    /// What each commit survives. The default is [`Durability::Buffered`].
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.durability = durability;
+        self
+    }
+
+    /// Whether the data file bypasses the operating system's cache. Off by default.
+    pub fn direct_io(mut self, direct: bool) -> Self {
+        self.blocks.direct_io = direct;
+        self
+    }
+
+    /// A second cache between DRAM and the data file. There is none by default.
+    pub fn tier(mut self, tier: Tier) -> Self {
+        self.blocks.tier = Some(tier);
+        self
+    }
+
+    /// Whether to change no byte of the database. A log left by a crash is replayed into memory.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.blocks.read_only = read_only;
+        self
+    }
+
+    /// Whether to create the database if there is none. On by default.
+    pub fn create(mut self, create: bool) -> Self {
+        self.create = create;
+        self
+    }
+
+    /// Encrypts blocks and log with AES-256-GCM. A database is encrypted from its creation or
+    /// never, and without the key nothing can be recovered.
+    pub fn encryption_key(mut self, key: EncryptionKey) -> Self {
+        self.blocks.key = Some(key);
+        self
+    }
+
+    /// The size of new leaf pages before compression, from 1 KiB to 64 KiB. The default is 8 KiB.
+    /// Smaller pages make cache misses cheaper, and larger ones compress better.
+    pub fn page_size(mut self, bytes: u32) -> Self {
+        self.page_size = bytes;
+        self
+    }
+
+    /// How soon a [`Durability::Buffered`] commit is synced: 100 ms by default, at least 1 ms.
+    pub fn sync_interval(mut self, interval: Duration) -> Self {
+        self.sync_interval = interval;
+        self
+    }
+
+    /// The time between checkpoints: a minute by default. Zero means none by time.
+    pub fn checkpoint_interval(mut self, interval: Duration) -> Self {
+        self.checkpoint_interval = interval;
+        self
+    }
+
+    /// How many bytes of log start a checkpoint, which bounds the time to recover. The default is
+    /// the cache's size, within 32 MiB and 1 GiB. Zero means none by size.
+    pub fn checkpoint_log_size(mut self, bytes: u64) -> Self {
+        self.checkpoint_log_size = Some(bytes);
+        self
+    }
+
+    /// The most bytes of keys and values that one transaction may write: 1 GiB by default, and at
+    /// most 2 GiB.
+    pub fn max_transaction_size(mut self, bytes: u64) -> Self {
+        self.max_transaction_size = bytes;
+        self
+    }
+
+    /// Opens the database in the directory `path`, and recovers it if it was not closed.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`] if it is open already, [`Error::InvalidInput`] for a setting out of
+    /// range, and the variant for whatever is wrong with its files or its key.
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Db> {
+        Db::start(crate::engine::Engine::open(self, path.as_ref(), None)?)
+    }
+
+    pub(crate) fn log_limit(&self) -> u64 {
+        match self.checkpoint_log_size {
+            None => self.cache_size.clamp(32 << 20, 1 << 30),
+            Some(0) => u64::MAX,
+            Some(bytes) => bytes,
+        }
+    }
+
+    pub(crate) fn tree(&self) -> tierstone_btree::Config {
+        tierstone_btree::Config {
+            cache_size: self.cache_size,
+            page_size: self.page_size as usize,
+            patience: Duration::from_millis(if self.background { 25 } else { 0 }),
+            read_only: self.blocks.read_only,
+        }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        let Self { cache_size, page_size, sync_interval, max_transaction_size, .. } = *self;
+        let problem = if cache_size < self.least_cache_size {
+            format!("cache_size is {cache_size} bytes, and must be at least 1 MiB")
+        } else if !(1 << 10..=64 << 10).contains(&page_size) {
+            format!("page_size is {page_size} bytes, and must be from 1 KiB to 64 KiB")
+        } else if sync_interval < Duration::from_millis(1) {
+            format!(
+                "sync_interval is {sync_interval:?}: make it 1 ms or more, or use Durability::Sync"
+            )
+        } else if !(1..=2 << 30).contains(&max_transaction_size) {
+            format!(
+                "max_transaction_size is {max_transaction_size} bytes, and must be from 1 byte to 2 GiB"
+            )
+        } else if let Compression::Zstd(level @ 23..) = self.blocks.compression {
+            format!("the zstd level is {level}, and must be at most 22")
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(problem))
+    }
+}

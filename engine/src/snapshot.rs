@@ -1,0 +1,90 @@
+//! A read-only view of all tables.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tierstone_blockmgr::{Error, Result};
+use tierstone_btree::{Commit, KeyRange};
+
+use crate::background::Owner;
+use crate::bounds::KeyBounds;
+use crate::scan::Scan;
+use crate::table::{Lent, Table};
+use crate::write_set::WriteSet;
+
+/// Every table as it was at one moment. A table created since reads as empty, and one dropped
+/// since can still be read.
+///
+/// It may stay open for as long as you like. It stalls no writer, and holds at most one copy of
+/// the data on disk, however often that is rewritten.
+///
+/// # Errors
+///
+/// Those of reading a [`Table`], and [`Error::InvalidInput`] for a table of another database.
+#[derive(Clone)]
+pub struct Snapshot {
+    view: tierstone_btree::Snapshot,
+    owner: Arc<Owner>,
+}
+
+impl Snapshot {
+    pub(crate) fn new(owner: &Arc<Owner>) -> Self {
+        Self { view: owner.engine.tree.snapshot(), owner: owner.clone() }
+    }
+
+    pub(crate) fn commit(&self) -> Commit {
+        self.view.commit()
+    }
+
+    pub(crate) fn check(&self, table: &Table) -> Result<()> {
+        if !Arc::ptr_eq(&self.owner, &table.owner) {
+            return Err(Error::invalid("the table belongs to another database"));
+        }
+        self.owner.engine.health.check_open()
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.check(table)?;
+        table.read_bytes(key.as_ref(), Some(&self.view))
+    }
+
+    /// Lends the value of `key` to `f`.
+    pub fn get_with<R>(
+        &self,
+        table: &Table,
+        key: impl AsRef<[u8]>,
+        f: impl FnOnce(&[u8]) -> R,
+    ) -> Result<Option<R>> {
+        self.check(table)?;
+        let mut value = Lent::new();
+        Ok(table.read(key.as_ref(), Some(&self.view), &mut value)?.then(|| f(&value)))
+    }
+
+    pub(crate) fn scan_with(
+        &self,
+        table: &Table,
+        range: KeyRange,
+        own: Option<&Arc<WriteSet>>,
+    ) -> Scan {
+        let own = own.filter(|own| !own.is_empty()).cloned();
+        Scan::new(table, self.check(table).map(|()| self.view.clone()), range, own)
+    }
+
+    /// The rows in `range`, in key order.
+    pub fn scan(&self, table: &Table, range: impl KeyBounds) -> Scan {
+        self.scan_with(table, table.state.resolve(&range), None)
+    }
+
+    /// The rows whose keys start with `prefix`.
+    pub fn scan_prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Scan {
+        self.scan_with(table, table.state.resolve_prefix(prefix.as_ref()), None)
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,177 @@
+//! What [`Db::stats`](crate::Db::stats) returns. Counts start at zero at each open.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::engine::Engine;
+
+macro_rules! statistics {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default)]
+        #[cfg_attr(feature = "serde", derive(serde::Serialize))]
+        #[non_exhaustive]
+        pub struct $name {
+            $($(#[$field_doc])* pub $field: u64,)*
+        }
+    )*};
+}
+
+statistics! {
+    /// The DRAM cache.
+    CacheStats {
+        /// Its budget in bytes.
+        size,
+        /// Bytes in use.
+        used,
+        /// Of those, the bytes of versions that have yet to be written to blocks.
+        dirty,
+        /// Leaves that a read found in memory.
+        hits,
+        /// Leaves and large values that a read had to fetch.
+        misses,
+        /// Leaves dropped to make room.
+        evictions,
+        /// Deleted rows that scans had to step over.
+        rows_skipped,
+    }
+    /// Merging versions into new blocks.
+    ReconcileStats {
+        /// Leaves written.
+        pages,
+        /// Leaves gained by splitting.
+        splits,
+        /// Leaves lost by merging or emptying.
+        merges,
+    }
+    /// Traffic to the data file. Tier hits are not in it.
+    IoStats {
+        /// Blocks read.
+        blocks_read,
+        /// Their bytes, as stored.
+        bytes_read,
+        /// Blocks written.
+        blocks_written,
+        /// Their bytes, as stored.
+        bytes_written,
+    }
+    /// The log.
+    LogStats {
+        /// Commits logged.
+        commits,
+        /// Their bytes.
+        bytes_written,
+        /// Syncs, each shared by all the commits that waited for it.
+        syncs,
+        /// Bytes logged since the last checkpoint began.
+        size,
+    }
+    /// Checkpoints.
+    CheckpointStats {
+        /// How many were written.
+        count,
+        /// How long the last one took.
+        last_micros,
+    }
+    /// The data file.
+    SpaceStats {
+        /// Its size: the sum of the other three.
+        file_bytes,
+        /// Bytes in live blocks and headers.
+        used_bytes,
+        /// Bytes in old blocks that the last checkpoint or a snapshot still needs.
+        held_bytes,
+        /// Bytes that new blocks can take.
+        free_bytes,
+    }
+    /// Writers that had to help, or wait, because the cache was full of unwritten versions.
+    StallStats {
+        /// How often.
+        count,
+        /// For how long, over all threads.
+        micros,
+    }
+    /// Transactions and snapshots.
+    TransactionStats {
+        /// Open snapshots, scans and transactions, about.
+        open_snapshots,
+        /// The age of the oldest.
+        oldest_snapshot_micros,
+        /// Long-lived snapshots that were moved from memory to blocks.
+        snapshots_frozen,
+        /// Commits that lost a conflict.
+        conflicts,
+    }
+}
+
+/// A database's statistics.
+#[derive(Clone, Debug, Default)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+#[non_exhaustive]
+pub struct Stats {
+    /// The DRAM cache.
+    pub cache: CacheStats,
+    /// The tier, or zeros without one.
+    pub tier: nvcache::Stats,
+    /// Merging versions into new blocks.
+    pub reconcile: ReconcileStats,
+    /// Traffic to the data file.
+    pub io: IoStats,
+    /// The log.
+    pub log: LogStats,
+    /// Checkpoints.
+    pub checkpoint: CheckpointStats,
+    /// The data file.
+    pub space: SpaceStats,
+    /// Back-pressure on writers.
+    pub stalls: StallStats,
+    /// Transactions and snapshots.
+    pub transactions: TransactionStats,
+}
+
+impl Engine {
+    pub(crate) fn stats(&self) -> Stats {
+        let (tree, io, space) = (self.tree.stats(), self.blocks.io(), self.blocks.space());
+        let conflicts = self.sequencer.lock().lost;
+        Stats {
+            cache: CacheStats {
+                size: self.options.cache_size,
+                used: tree.used,
+                dirty: tree.dirty,
+                hits: tree.hits,
+                misses: tree.misses,
+                evictions: tree.evictions,
+                rows_skipped: tree.rows_skipped,
+            },
+            tier: self.blocks.tier_stats(),
+            reconcile: ReconcileStats {
+                pages: tree.pages_written,
+                splits: tree.splits,
+                merges: tree.merges,
+            },
+            io: IoStats {
+                blocks_read: io.blocks_read.load(Relaxed),
+                bytes_read: io.bytes_read.load(Relaxed),
+                blocks_written: io.blocks_written.load(Relaxed),
+                bytes_written: io.bytes_written.load(Relaxed),
+            },
+            log: self.log.stats(),
+            checkpoint: CheckpointStats {
+                count: self.checkpoints.count.load(Relaxed),
+                last_micros: self.checkpoints.last_micros.load(Relaxed),
+            },
+            space: SpaceStats {
+                file_bytes: space.file,
+                used_bytes: space.file - space.free - space.held,
+                held_bytes: space.held,
+                free_bytes: space.free,
+            },
+            stalls: StallStats { count: tree.stalls, micros: tree.stall_micros },
+            transactions: TransactionStats {
+                open_snapshots: tree.open_snapshots,
+                oldest_snapshot_micros: tree.oldest_snapshot.as_micros() as u64,
+                snapshots_frozen: tree.freezes,
+                conflicts,
+            },
+        }
+    }
+}

@@ -1,0 +1,224 @@
+//! A table, and the operations that are a transaction each.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+use tierstone_blockmgr::{Error, Result};
+use tierstone_btree::{Key, KeyRange, Snapshot, ValueBuffer};
+
+use crate::background::Owner;
+use crate::batch::{Batch, Row};
+use crate::bounds::KeyBounds;
+use crate::catalog::TableState;
+use crate::commit::Request;
+use crate::engine::Engine;
+use crate::scan::Scan;
+use crate::transaction::Transaction;
+
+/// The longest key, in bytes.
+pub const MAX_KEY_LEN: usize = 16 << 10;
+
+/// The longest value, in bytes.
+pub const MAX_VALUE_LEN: usize = tierstone_btree::MAX_VALUE_LEN;
+
+/// Where a value is lent from. One that fits needs no allocation.
+pub(crate) type Lent = SmallVec<[u8; 1024]>;
+
+/// An ordered map from byte strings to byte strings. It clones cheaply, and keeps its database open.
+///
+/// Each write here is a commit of its own, and never conflicts.
+///
+/// # Errors
+///
+/// Any method may give [`Error::Closed`], [`Error::NoSuchTable`] after a drop,
+/// [`Error::KeyTooLarge`], [`Error::Io`] or [`Error::Corrupt`]. A write may also give
+/// [`Error::ValueTooLarge`], [`Error::ReadOnly`], [`Error::TableBusy`], [`Error::DiskFull`] or
+/// [`Error::Halted`].
+#[derive(Clone)]
+pub struct Table {
+    pub(crate) owner: Arc<Owner>,
+    pub(crate) state: Arc<TableState>,
+}
+
+pub(crate) fn check_value_len(len: usize) -> Result<()> {
+    match len <= MAX_VALUE_LEN {
+        true => Ok(()),
+        false => Err(Error::ValueTooLarge { len: len as u64, limit: MAX_VALUE_LEN as u64 }),
+    }
+}
+
+impl Engine {
+    #[inline]
+    pub(crate) fn check_transaction_size(&self, size: u64) -> Result<()> {
+        let limit = self.options.max_transaction_size;
+        if size <= limit { Ok(()) } else { Err(Error::TransactionTooLarge { size, limit }) }
+    }
+}
+
+impl Table {
+    #[inline]
+    pub(crate) fn engine(&self) -> &Engine {
+        &self.owner.engine
+    }
+
+    #[inline]
+    pub(crate) fn key(&self, key: &[u8]) -> Result<Key> {
+        match key.len() <= MAX_KEY_LEN {
+            true => Ok(self.state.key(key)),
+            false => Err(Error::KeyTooLarge { len: key.len() as u64, limit: MAX_KEY_LEN as u64 }),
+        }
+    }
+
+    /// A snapshot may still read a table that has been dropped since.
+    #[inline]
+    pub(crate) fn read(
+        &self,
+        key: &[u8],
+        at: Option<&Snapshot>,
+        out: &mut impl ValueBuffer,
+    ) -> Result<bool> {
+        self.engine().health.check_open()?;
+        if at.is_none() {
+            self.state.check_exists()?;
+        }
+        self.engine().tree.get(&self.key(key)?, at, out)
+    }
+
+    #[inline]
+    pub(crate) fn read_bytes(&self, key: &[u8], at: Option<&Snapshot>) -> Result<Option<Bytes>> {
+        let mut value = Vec::new();
+        Ok(self.read(key, at, &mut value)?.then(|| value.into()))
+    }
+
+    /// Its present name.
+    pub fn name(&self) -> Result<String> {
+        self.state.check_exists()?;
+        Ok(self.state.name.lock().clone())
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.read_bytes(key.as_ref(), None)
+    }
+
+    /// Lends the value of `key` to `f`, which saves the allocation of a small one.
+    /// No lock is held meanwhile, so `f` may take its time, and use the database.
+    #[inline]
+    pub fn get_with<R>(
+        &self,
+        key: impl AsRef<[u8]>,
+        f: impl FnOnce(&[u8]) -> R,
+    ) -> Result<Option<R>> {
+        let mut value = Lent::new();
+        Ok(self.read(key.as_ref(), None, &mut value)?.then(|| f(&value)))
+    }
+
+    fn commit(&self, batch: Batch) -> Result<()> {
+        self.engine().commit(Request {
+            batch,
+            tables: std::slice::from_ref(&self.state),
+            ..Request::default()
+        })
+    }
+
+    fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let value_len = value.map_or(0, <[u8]>::len);
+        let full = self.key(key)?;
+        check_value_len(value_len)?;
+        self.engine().check_transaction_size((key.len() + value_len) as u64)?;
+        self.commit(Batch { ranges: &[], rows: &[Row::new(&full, value)] })
+    }
+
+    /// Sets the value of `key`. The old one is not read.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Removes `key`, if it is there.
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), None)
+    }
+
+    /// Removes every key in `range`, at once. The work is by pages, and mostly in the background.
+    pub fn delete_range(&self, range: impl KeyBounds) -> Result<()> {
+        let range = self.state.resolve(&range);
+        if range.is_empty() {
+            return self.engine().check_writable().and(self.state.check_writable());
+        }
+        self.commit(Batch { ranges: &[range], rows: &[] })
+    }
+
+    /// Overwrites the value of `key` from `offset` on, and logs only `bytes`. A value that is too
+    /// short is first grown with zeros, and a missing one counts as empty.
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path())?;
+    /// db.put("k", "hello world")?;
+    /// db.modify("k", 6, "there!")?;
+    /// assert_eq!(db.get("k")?.unwrap(), "hello there!");
+    /// # Ok(()) }
+    /// ```
+    pub fn modify(
+        &self,
+        key: impl AsRef<[u8]>,
+        offset: usize,
+        bytes: impl AsRef<[u8]>,
+    ) -> Result<()> {
+        Transaction::run(&self.owner, u32::MAX, |txn| txn.modify(self, &key, offset, &bytes))
+    }
+
+    /// Sets `key` to `new` if its value is `expected`, and returns whether it was.
+    /// `None` stands for no value.
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<bool> {
+        self.engine().check_writable().and(self.state.check_writable())?;
+        Transaction::run(&self.owner, u32::MAX, |txn| {
+            let matches = txn.get(self, &key)?.as_deref() == expected;
+            match new {
+                _ if !matches => {}
+                Some(value) => txn.put(self, &key, value)?,
+                None => txn.delete(self, &key)?,
+            }
+            Ok(matches)
+        })
+    }
+
+    fn scan_now(&self, range: KeyRange) -> Scan {
+        let snapshot = self.engine().tree.snapshot();
+        Scan::new(self, self.state.check_exists().map(|()| snapshot), range, None)
+    }
+
+    /// The rows in `range` as they are now, in key order. Later writes do not show in it.
+    pub fn scan(&self, range: impl KeyBounds) -> Scan {
+        self.scan_now(self.state.resolve(&range))
+    }
+
+    /// The rows whose keys start with `prefix`.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        self.scan_now(self.state.resolve_prefix(prefix.as_ref()))
+    }
+
+    /// The row with the lowest key.
+    pub fn first(&self) -> Result<Option<(Bytes, Bytes)>> {
+        self.scan(..).next().transpose()
+    }
+
+    /// The row with the highest key.
+    pub fn last(&self) -> Result<Option<(Bytes, Bytes)>> {
+        self.scan(..).next_back().transpose()
+    }
+}
+
+impl fmt::Debug for Table {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Table").field("name", &*self.state.name.lock()).finish_non_exhaustive()
+    }
+}
