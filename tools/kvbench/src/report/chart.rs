@@ -1,0 +1,129 @@
+//! A line chart over time, as inline SVG. All of its text is ours: none comes from the workload.
+
+use std::fmt::{self, Display};
+
+const WIDTH: f64 = 880.0;
+const HEIGHT: f64 = 260.0;
+const LEFT: f64 = 56.0;
+const RIGHT: f64 = WIDTH - 24.0;
+const TOP: f64 = 10.0;
+const BOTTOM: f64 = HEIGHT - 26.0;
+
+pub struct Line {
+    pub label: String,
+    /// Which of the page's colours it takes.
+    pub colour: usize,
+    pub dashed: bool,
+    /// Seconds and value.
+    pub points: Vec<(f64, f64)>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Scale {
+    Linear,
+    Logarithmic,
+    Percent,
+}
+
+pub struct Chart {
+    pub title: &'static str,
+    pub scale: Scale,
+    pub seconds: f64,
+    pub lines: Vec<Line>,
+}
+
+/// Evenly spaced ticks, of which the first and the last are the ends.
+struct Axis {
+    ticks: Vec<f64>,
+    logarithmic: bool,
+}
+
+impl Axis {
+    /// From zero to `max` or a little more, in round steps.
+    fn linear(max: f64) -> Self {
+        let max = if max > 0.0 { max } else { 1.0 };
+        let decade = 10f64.powf((max / 6.0).log10().floor());
+        let steps = [1.0, 2.0, 5.0].map(|step| step * decade);
+        let step = steps.into_iter().find(|step| max / step <= 6.0).unwrap_or(10.0 * decade);
+        // A run ends a moment after its round time, which is not worth another step.
+        let last = (max / step - 0.02).ceil() as u32;
+        Self { ticks: (0..=last).map(|tick| f64::from(tick) * step).collect(), logarithmic: false }
+    }
+
+    fn logarithmic(min: f64, max: f64) -> Self {
+        let first = min.log10().floor() as i32;
+        let last = (max.log10().ceil() as i32).max(first + 1);
+        Self { ticks: (first..=last).map(|power| 10f64.powi(power)).collect(), logarithmic: true }
+    }
+
+    /// Where `value` falls between `from` and `to`.
+    fn place(&self, value: f64, from: f64, to: f64) -> f64 {
+        let values = [value, self.ticks[0], self.ticks[self.ticks.len() - 1]];
+        let [value, low, high] = values.map(|x| if self.logarithmic { x.log10() } else { x });
+        from + (value - low) / (high - low) * (to - from)
+    }
+}
+
+impl Chart {
+    fn value_axis(&self) -> Axis {
+        let values = self.lines.iter().flat_map(|line| &line.points).map(|point| point.1);
+        let max = values.clone().fold(0.0, f64::max);
+        match self.scale {
+            Scale::Linear => Axis::linear(max),
+            Scale::Logarithmic => Axis::logarithmic(values.fold(max, f64::min), max),
+            Scale::Percent => Axis::linear(100.0),
+        }
+    }
+}
+
+impl Display for Chart {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines = || self.lines.iter().filter(|line| !line.points.is_empty());
+        if lines().next().is_none() {
+            return Ok(());
+        }
+        let (time, values) = (Axis::linear(self.seconds), self.value_axis());
+        let x = |seconds| time.place(seconds, LEFT, RIGHT);
+        let y = |value| values.place(value, BOTTOM, TOP);
+        let class =
+            |line: &Line| format!("c{}{}", line.colour, if line.dashed { " dashed" } else { "" });
+
+        writeln!(f, r#"<h2>{}</h2><p class="legend">"#, self.title)?;
+        for line in lines() {
+            writeln!(f, r#"<span><i class="{}"></i>{}</span>"#, class(line), line.label)?;
+        }
+        writeln!(
+            f,
+            r#"</p><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{}">"#,
+            self.title
+        )?;
+        for &tick in &values.ticks {
+            let (y, end, label) = (y(tick), LEFT - 8.0, label(tick));
+            writeln!(f, r#"<path class="grid" d="M{LEFT} {y:.1}H{RIGHT}"/>"#)?;
+            writeln!(f, r#"<text x="{end}" y="{y:.1}" dy="4" text-anchor="end">{label}</text>"#)?;
+        }
+        for &tick in &time.ticks {
+            let (x, label) = (x(tick), label(tick));
+            writeln!(
+                f,
+                r#"<text x="{x:.1}" y="{BOTTOM}" dy="20" text-anchor="middle">{label} s</text>"#
+            )?;
+        }
+        for line in lines() {
+            write!(f, r#"<path class="line {}" d="M"#, class(line))?;
+            for &(seconds, value) in &line.points {
+                write!(f, "{:.1} {:.1} ", x(seconds), y(value))?;
+            }
+            // With round caps, this last stroke makes a line of one point a dot.
+            writeln!(f, r#"h0.1"/>"#)?;
+        }
+        writeln!(f, "</svg>")
+    }
+}
+
+/// Writes `0.2`, `50`, `1.5k` or `2M`.
+fn label(value: f64) -> String {
+    let (unit, suffix) =
+        [(1e6, "M"), (1e3, "k")].into_iter().find(|&(unit, _)| value >= unit).unwrap_or((1.0, ""));
+    format!("{}{suffix}", (value / unit * 1e6).round() / 1e6)
+}

@@ -1,0 +1,19 @@
+//! The progress bar. It goes to standard error, only on a terminal, and leaves no trace.
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
+
+use super::Setup;
+
+const TEMPLATE: &str = "{prefix:>8} [{bar:32}] {percent:>3}%  {elapsed:>4}  {msg}";
+
+pub fn bar(setup: &Setup, phase: &'static str, length: u64) -> ProgressBar {
+    let target = match setup.progress {
+        true => ProgressDrawTarget::stderr_with_hz(5),
+        false => ProgressDrawTarget::hidden(),
+    };
+    let style = ProgressStyle::with_template(TEMPLATE).expect("the template is valid");
+    ProgressBar::with_draw_target(Some(length), target)
+        .with_style(style.progress_chars("=> "))
+        .with_prefix(phase)
+        .with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,72 @@
+//! The JSON, the table, the report and the commands that print something else.
+
+use serde_json::Value;
+
+use crate::{Bench, OPERATIONS};
+
+#[test]
+fn the_json_has_its_promised_keys_and_a_timeline_that_adds_up() {
+    let results = Bench::new().run("ycsb-a -o recordcount=100 -o operationcount=0 --seconds 0.7");
+    for kind in OPERATIONS {
+        for key in ["count", "per_sec", "p50_us", "p99_us", "p999_us"] {
+            let figure = results["ops"][kind][key].as_f64().unwrap();
+            assert_eq!(figure > 0.0, matches!(kind, "read" | "update"), "{kind}.{key}");
+        }
+    }
+    for key in ["lookups", "hits", "bytes_written"] {
+        assert_eq!(results["tier"][key], 0);
+    }
+    let steps = results["timeline"].as_array().unwrap().iter();
+    let reads: u64 = steps.map(|step| step["ops"]["read"]["count"].as_u64().unwrap()).sum();
+    assert_eq!(results["ops"]["read"]["count"], reads);
+}
+
+#[test]
+fn the_table_shows_each_operation_and_both_caches() {
+    let table = Bench::new().stdout("run ycsb-f --scale 0.001 --tier tier --tier-size 16MiB");
+    for start in
+        ["ycsb-f: 100 records, 1 thread", "read ", "modify ", "cache ", "tier ", "checks  0 errors"]
+    {
+        assert!(table.lines().any(|line| line.starts_with(start)), "no `{start}` in\n{table}");
+    }
+}
+
+#[test]
+fn check_prints_the_resolved_workload_and_creates_nothing() {
+    let bench = Bench::new();
+    let json = bench.stdout("check evict-btree-scan --scale 0.001 --cache-size 48MiB --seconds 2");
+    let workload: Value = serde_json::from_str(&json).unwrap();
+    assert_eq!(workload["data"]["main"]["records"], 1_200_000);
+    assert_eq!(workload["engine"]["cache_size"], 48 << 20);
+    assert_eq!(workload["run"]["seconds"], 2.0);
+    assert_eq!(bench.temporary_files(), 0);
+}
+
+#[test]
+fn the_report_stands_alone_and_keeps_names_as_text() {
+    let bench = Bench::new();
+    bench.write("<i>&x", "recordcount=100\noperationcount=500\n<script>=1");
+    bench.run("<i>&x --report page.html");
+    let page = bench.read("page.html");
+    assert!(page.contains("<h1>&lt;i&gt;&amp;x</h1>") && page.contains("<li>&lt;script&gt;: "));
+    assert_eq!(page.matches("<svg").count(), 3);
+    for absent in ["<script", "src=", "href=", "url(", "NaN"] {
+        assert!(!page.contains(absent), "{absent}");
+    }
+}
+
+#[test]
+fn the_demo_compares_two_runs_and_says_what_the_tier_was_on() {
+    let bench = Bench::new();
+    let text = bench.stdout("demo --scale 0.02");
+    for part in ["standing in for NVRAM", "no tier", "with a tier", "reads a second", "×"] {
+        assert!(text.contains(part), "no `{part}` in\n{text}");
+    }
+    assert_eq!(bench.temporary_files(), 0);
+}
+
+#[test]
+fn overhead_gives_a_row_for_each_shape_of_value() {
+    let text = Bench::new().stdout("overhead --scale 0.001");
+    assert_eq!(text.lines().filter(|line| line.ends_with('%')).count(), 2, "{text}");
+}
