@@ -45,7 +45,7 @@ impl Running {
         let shared = Arc::new(Shared::open(settings)?);
         let worker = Arc::clone(&shared);
         let spawn = || thread::Builder::new().name("nvcache".into()).spawn(move || worker.work());
-        let thread = (!matches!(settings.location, Location::Simulated)).then(spawn).transpose();
+        let thread = (!matches!(settings.location, Location::Simulated(_))).then(spawn).transpose();
         let thread = thread.map_err(Error::io("start a thread for", &settings.location.path()))?;
         Ok(Self { shared, thread, handles: 0 })
     }

@@ -10,7 +10,7 @@ pub(crate) enum Event {
     TierHit,
     DramHit,
     Miss,
-    /// A doubtful block was read again soon enough to be worth caching.
+    /// A newcomer was read again soon enough to be worth caching.
     Vindication,
     Insert,
     Invalidation,

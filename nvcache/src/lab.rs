@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use crate::device::PAGE;
 use crate::store::Geometry;
 use crate::tier::Location;
 use crate::{Medium, Tier};
@@ -31,14 +32,22 @@ pub fn hooked(
     tier
 }
 
+/// Fixes the random salt of a tier that is being built, so that a test can be replayed.
+pub fn salted(mut tier: Tier, salt: u64) -> Tier {
+    tier.settings.salt = Some(salt);
+    tier
+}
+
 /// A tier in private memory with space for exactly `blocks` blocks of `len` bytes, or `None` if no
 /// tier has that shape. It follows `medium`'s rules, but has no thread and so is deterministic:
 /// call [`Cache::settle`](crate::Cache::settle) to do the thread's work.
 pub fn simulated(medium: Medium, blocks: u64, len: usize) -> Option<Tier> {
-    let least = blocks.checked_mul(len as u64)?.max(Geometry::MIN_SIZE);
+    let least = blocks.checked_mul(len as u64)?.max(Geometry::MIN_SIZE) / PAGE as u64 * PAGE as u64;
     let most = least.saturating_mul(4).min(Geometry::MAX_SIZE);
-    let size = (least..most)
-        .step_by(crate::device::PAGE)
-        .find(|&size| Geometry::new(size, medium).blocks_that_fit(len) == blocks)?;
-    Some(Tier::at(Location::Simulated, size).medium(medium))
+    // The zone size is held fixed, since the count of blocks jumps where it changes.
+    let geometry = (least..most)
+        .step_by(PAGE)
+        .map(|size| Geometry { size, ..Geometry::new(least, medium) })
+        .find(|geometry| geometry.blocks_that_fit(len) == blocks)?;
+    Some(Tier::at(Location::Simulated(geometry), geometry.size).medium(medium))
 }

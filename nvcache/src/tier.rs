@@ -40,13 +40,14 @@ pub(crate) struct Settings {
     pub promotion_threshold: Option<u8>,
     pub clock: Clock,
     pub hook: Option<Hook>,
+    pub salt: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) enum Location {
     File(PathBuf),
     Node(u16),
-    Simulated,
+    Simulated(Geometry),
 }
 
 impl Tier {
@@ -76,6 +77,7 @@ impl Tier {
             promotion_threshold: None,
             clock: Arc::new(move || start.elapsed()),
             hook: None,
+            salt: None,
         };
         Self { settings, users: Users::default() }
     }
@@ -204,7 +206,7 @@ impl Location {
         match self {
             Self::File(path) => path.clone(),
             Self::Node(node) => format!("on NUMA node {node}").into(),
-            Self::Simulated => "in simulation".into(),
+            Self::Simulated(_) => "in simulation".into(),
         }
     }
 }

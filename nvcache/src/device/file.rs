@@ -77,7 +77,10 @@ impl TierFile {
         if metadata.len() > size {
             self.file.set_len(size)?;
         }
-        if let Err(cause) = allocate(&self.file, size) {
+        // tmpfs would visit every page to find nothing missing, and its count of blocks is exact.
+        let complete =
+            self.facts.in_memory && [metadata.len(), metadata.blocks() * 512] == [size; 2];
+        if !complete && let Err(cause) = allocate(&self.file, size) {
             self.file.set_len(MAGIC.len() as u64)?;
             return Err(cause);
         }

@@ -48,7 +48,7 @@ impl Device {
         let size = settings.size - settings.size % PAGE as u64;
         let file = match settings.location {
             Location::File(_) => Some(TierFile::open(&path)?),
-            Location::Node(_) | Location::Simulated => None,
+            Location::Node(_) | Location::Simulated(_) => None,
         };
         let detected = file.as_ref().map_or(Medium::Memory, |file| file.facts.medium());
         let medium = settings.medium.unwrap_or(detected);

@@ -1,9 +1,13 @@
 //! The default admission policy.
 //!
-//! A block is *proven* if it was hotter, before this read, than the blocks next in line for
-//! eviction. Otherwise it is *doubtful*, as every block of a scan or of too long a loop is.
-//! Doubtful blocks get in only while enough of them turn out to be read again. That is observed
-//! whether or not they got in, so the policy can change its mind without writing anything.
+//! A block that misses is one of three kinds, by its heat before this read and that of the blocks
+//! next in line for eviction:
+//!
+//! - *proven*, if it was clearly hotter. It gets in.
+//! - a *rival*, if it was about as hot, as every block of too long a loop is. Swapping it in would
+//!   only lose hits, unless the hot set is moving.
+//! - a *newcomer* otherwise, as every block of a scan is. It gets in while enough newcomers are read
+//!   again. That is observed whether or not they got in, so learning it costs no writes.
 //!
 //! On a medium with a budget, the emptier the bucket, the hotter a block must have been.
 
@@ -11,14 +15,17 @@ use super::Verdict;
 use super::budget::Budget;
 use crate::counters::Event;
 use crate::store::heat::{HALF_LIFE, Heat, Level, Ranking, Tick};
-use crate::store::{Hash, Store};
+use crate::store::{Hash, Pace, Store};
 use crate::tier::Settings;
 
 /// The coldest blocks, in percent, that count as next in line for eviction.
 const NEXT_IN_LINE: usize = 5;
 
-/// The share of doubtful blocks that must be read again for the next ones to be worth a write.
+/// The share of newcomers that must be read again for the next ones to be worth a write.
 const WORTHWHILE: f64 = 0.08;
+
+/// The share at which the hot set is taken to be moving, so that old heat means little.
+const SHIFTING: f64 = 0.3;
 
 /// How full the bucket must be to spend it on blocks without a past.
 const PLENTY: f64 = 0.75;
@@ -28,9 +35,11 @@ const BAR: (Level, Level) = (3 * HALF_LIFE, -2 * HALF_LIFE);
 
 pub(super) struct Adaptive {
     budget: Option<Budget>,
+    /// The ticks in which there are as many uses as the tier holds blocks.
+    lap: Level,
     /// The heat of the blocks next in line, and when it was measured.
     floor: Option<(Heat, Tick)>,
-    /// A moving average of the doubtful blocks read again for each one offered.
+    /// A moving average of the newcomers read again for each unproven block offered.
     promise: f64,
     /// The vindications that `promise` includes.
     vindications: u64,
@@ -39,7 +48,8 @@ pub(super) struct Adaptive {
 impl Adaptive {
     pub fn new(settings: &Settings, store: &Store) -> Self {
         let budget = Budget::new(settings, store);
-        Self { budget, floor: None, promise: 0.0, vindications: 0 }
+        let lap = Pace::new(store.device.medium).lap;
+        Self { budget, lap, floor: None, promise: 0.0, vindications: 0 }
     }
 
     /// Judges a block that has just missed.
@@ -48,17 +58,24 @@ impl Adaptive {
         let past = store.index.recall(hash);
         let level = past.map(|heat| heat.level(now));
         let floor = self.floor(store);
-        let proven = level.is_some_and(|level| level > floor);
-        if !proven {
-            self.note_doubtful(store);
-        } else if past.is_some_and(|heat| heat.doubtful) {
+        let proven = level.filter(|&level| level > floor + self.lap / 2);
+        let rival = level.is_some_and(|level| level > floor - 2 * self.lap);
+        let soon = level.is_some_and(|level| level > -self.lap);
+        if past.is_some_and(|heat| heat.newcomer) && (soon || proven.is_some()) {
             store.counters.count(Event::Vindication);
         }
+        if proven.is_none() {
+            self.note_unproven(store);
+        }
 
-        let heat = past.map_or(Heat::at(0, now), |heat| heat.used(Ranking::Frequency, now));
-        let heat = Heat { doubtful: !proven, ..heat };
-        let verdict = if proven || store.has_room() || self.promise >= WORTHWHILE {
-            self.pay(store, level.filter(|_| proven), len)
+        let mut heat = past.map_or(Heat::at(0, now), |heat| heat.used(Ranking::Frequency, now));
+        if self.promise >= SHIFTING && self.budget.is_none() {
+            heat = Heat::at(heat.level(now).max(floor + self.lap / 2), now);
+        }
+        heat.newcomer = past.is_none();
+        let needed = if rival { SHIFTING } else { WORTHWHILE };
+        let verdict = if proven.is_some() || store.has_room() || self.promise >= needed {
+            self.pay(store, proven, len)
         } else {
             Err(Event::DroppedPolicy)
         };
@@ -70,8 +87,7 @@ impl Adaptive {
     pub fn rewrite(&mut self, store: &Store, hash: Hash, len: usize, old: Option<Hash>) -> Verdict {
         let now = store.now();
         let old = old.ok_or(Event::DroppedPolicy)?;
-        // The old block may stay a while for a snapshot, but is now the first to evict.
-        let cached = store.index.reheat(old, |_| Heat::at(-32 * HALF_LIFE, now));
+        let cached = store.index.get(old);
         let heat = cached.map(|slot| slot.heat).or_else(|| store.index.recall(old));
         let heat = heat.ok_or(Event::DroppedPolicy)?;
         let verdict = if cached.is_some() && heat.level(now) >= self.floor(store) {
@@ -108,7 +124,7 @@ impl Adaptive {
         }
     }
 
-    fn note_doubtful(&mut self, store: &Store) {
+    fn note_unproven(&mut self, store: &Store) {
         // Short enough that a scan is recognised before it has displaced much.
         let window = (store.index.blocks_when_full() / 16.0).max(32.0);
         let vindications = store.counters.total(Event::Vindication);

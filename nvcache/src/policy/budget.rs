@@ -9,8 +9,8 @@ use crate::store::Store;
 use crate::tier::{Clock, Settings};
 
 /// The published overhead ratio charges one for an insert and one for the removal that it causes.
-/// Chosen blocks earn more hits, so a third unit is charged and simply not written.
-const REPLACEMENT: f64 = 3.0;
+/// Chosen blocks earn more hits, so they are charged more, and about a quarter fewer are written.
+const REPLACEMENT: f64 = 2.75;
 
 const SECONDS_A_DAY: f64 = 86_400.0;
 
@@ -49,7 +49,7 @@ impl Budget {
         let counters = &store.counters;
         let (earned, rate, depth, moved, price) = match &self.income {
             Income::PerLookup(rate) => {
-                let depth = (store.index.blocks_when_full() / 2.0).clamp(64.0, 65_536.0);
+                let depth = (store.index.blocks_when_full() / 4.0).clamp(64.0, 65_536.0);
                 (counters.lookups() as f64, *rate, depth, counters.total(Event::Move), REPLACEMENT)
             }
             Income::BytesPerDay(bytes, clock) => {

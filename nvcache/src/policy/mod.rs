@@ -116,7 +116,7 @@ impl Policy {
             small: small.filter(|&bytes| bytes > 0),
             clock: settings.clock.clone(),
             gate: Box::new(Mutex::new(Gate {
-                pace: Pace::default(),
+                pace: Pace::new(store.device.medium),
                 adaptive: Adaptive::new(settings, store),
                 writes: 0,
                 next_sweep: Duration::ZERO,

@@ -54,7 +54,8 @@ impl Writer<'_> {
         let (mut residents, intact) = self.residents(zone)?;
         let free = self.judge(zone, &mut residents, evict);
         let too_hot = matches!(evict, Evict::Cold { .. }) && free < store.geometry.zone_size / 4;
-        if free < wanted || too_hot {
+        // Entries that damage has hidden are no longer indexed, and so must be disowned.
+        if intact && (free < wanted || too_hot) {
             return Ok(());
         }
 
@@ -68,23 +69,17 @@ impl Writer<'_> {
             store.index.relocate(entry.hash(), Place::NOWHERE);
         }
 
-        let mut moved = 0;
-        let result = self.gather(zone, settled, &residents, &mut moved);
-        for Resident { entry, .. } in &residents[moved..] {
-            store.index.remove_if(entry.hash(), |_| true);
+        let result = self.gather(zone, settled, &residents);
+        for Resident { entry, .. } in &residents {
+            let stranded = store.index.remove_if(entry.hash(), |slot| slot.place == Place::NOWHERE);
+            store.counters.add(Event::Damage, stranded.is_some().into());
         }
         self.zones.space.reset(zone, std::iter::once(body.start..result?));
         Ok(())
     }
 
     /// Rewrites the zone from `settled` on with `residents`, and returns the new hot line.
-    fn gather(
-        &mut self,
-        zone: usize,
-        settled: u64,
-        residents: &[Resident],
-        moved: &mut usize,
-    ) -> io::Result<u64> {
+    fn gather(&mut self, zone: usize, settled: u64, residents: &[Resident]) -> io::Result<u64> {
         let store = self.store;
         let start = store.geometry.zone(zone).start;
         let version = self.zones.headers[zone].version.wrapping_add(1);
@@ -97,12 +92,16 @@ impl Writer<'_> {
         for Resident { entry, .. } in residents {
             block.resize(entry.header.len as usize, 0);
             store.device.read(entry.range.start + HEADER as u64, &mut [], &mut block)?;
+            // A torn block shows what lay there before, perhaps a whole disowned entry, which would
+            // count again if it were carried before the settled line.
+            if crc32fast::hash(&block) != entry.header.checksum {
+                continue;
+            }
             let place = self.write_entry(end, entry.header.key, entry.header.checksum, &block)?;
             store.index.relocate(entry.hash(), place);
             store.counters.count(Event::Move);
             store.counters.add(Event::ByteMoved, entry.span().into());
             end += u64::from(entry.span());
-            *moved += 1;
         }
         if end > settled {
             // Or a crash could uncover disowned entries before the line, where any version counts.
@@ -112,24 +111,21 @@ impl Writer<'_> {
         Ok(end)
     }
 
-    /// The settled line, if what lies before it is still hot and leaves room for `wanted` bytes.
-    /// All those entries then stay, the few cold ones too, which saves moving the rest.
+    /// Where the settled entries end, if they are still hot and leave room for `wanted` bytes.
+    /// They all stay then, the few cold ones too, which saves moving the rest.
     fn stable_line(&self, zone: usize, residents: &[Resident], wanted: u32) -> Option<u64> {
-        let (line, body) = (self.zones.headers[zone].settled, self.store.geometry.body(zone));
-        let (mut before, mut after) = (0, 0);
-        for Resident { entry, survives, .. } in residents {
-            let span = if *survives { u64::from(entry.span()) } else { 0 };
-            match (entry.range.start < line, entry.range.end <= line) {
-                (true, true) => before += span,
-                (false, _) => after += span,
-                // A block that filled a gap across the line.
-                (true, false) => return None,
-            }
-        }
+        let (settled, body) = (self.zones.headers[zone].settled, self.store.geometry.body(zone));
+        let (old, new) =
+            residents.split_at(residents.partition_point(|r| r.entry.range.start < settled));
+        // The old line itself may now lie inside a dead entry, whose header would hide its successors.
+        let line = old.last()?.entry.range.end;
+        let hot = |residents: &[Resident]| -> u64 {
+            residents.iter().filter(|r| r.survives).map(|r| u64::from(r.entry.span())).sum()
+        };
         // Holes before the line are wasted, and a tier of blocks is to be nine tenths data.
         let needed = if self.store.rules.contents == Contents::Values { MOSTLY } else { 97 };
-        let stable = before * 100 >= line.checked_sub(body.start)? * needed;
-        (stable && line + after + u64::from(wanted) <= body.end).then_some(line)
+        let stable = hot(old) * 100 >= (line - body.start) * needed;
+        (stable && line + hot(new) + u64::from(wanted) <= body.end).then_some(line)
     }
 
     /// The zone's indexed entries in order, and whether all of them could be found.

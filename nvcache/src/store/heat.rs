@@ -30,13 +30,13 @@ pub(crate) struct Heat {
     pub stamp: Tick,
     /// Hits on the medium, saturating.
     pub hits: u8,
-    /// Nothing in its past spoke for caching it, and it has not been read since.
-    pub doubtful: bool,
+    /// It has been read only once, as far as is known.
+    pub newcomer: bool,
 }
 
 impl Heat {
     pub fn at(level: Level, now: Tick) -> Self {
-        Self { stamp: now.wrapping_add(level as Tick), hits: 0, doubtful: false }
+        Self { stamp: now.wrapping_add(level as Tick), hits: 0, newcomer: false }
     }
 
     /// A stamp too far ahead to be real is taken for an old one that the clock has lapped.

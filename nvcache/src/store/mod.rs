@@ -25,12 +25,12 @@ use self::index::Index;
 pub(crate) use self::layout::{Contents, Geometry};
 use self::layout::{EntryHeader, HEADER, Salt};
 pub(crate) use self::pace::Pace;
-use self::table::Place;
+use self::table::{Place, Slot};
 use self::writer::Zones;
 pub(crate) use self::writer::{Entry, Writer};
 use crate::counters::{Counters, Event};
 use crate::device::{Device, PAGE};
-use crate::tier::Settings;
+use crate::tier::{Location, Settings};
 use crate::{Error, Medium, Result};
 
 /// How a store behaves.
@@ -63,8 +63,12 @@ impl Store {
     /// Opens the tier, or builds it anew. Old entries appear as [`Writer::restore_next`] finds them.
     pub fn open(settings: &Settings, rules: Rules) -> Result<Self> {
         let device = Device::open(settings)?;
-        let geometry = Geometry::new(settings.size, device.medium);
-        let (salt, warm) = read_or_write_superblock(&device, &geometry, rules.contents)
+        let geometry = match settings.location {
+            Location::Simulated(geometry) => geometry,
+            _ => Geometry::new(settings.size, device.medium),
+        };
+        let fresh = Salt(settings.salt.unwrap_or_else(layout::random));
+        let (salt, warm) = read_or_write_superblock(&device, &geometry, rules.contents, fresh)
             .map_err(Error::io("prepare", &settings.location.path()))?;
         Ok(Self {
             device,
@@ -96,7 +100,7 @@ impl Store {
             hits: heat.hits.saturating_add(1),
             ..heat.used(self.rules.ranking, now)
         })?;
-        if slot.heat.doubtful {
+        if slot.heat.newcomer {
             self.counters.count(Event::Vindication);
         }
         (slot.place != Place::NOWHERE).then_some((slot.place, slot.heat))
@@ -112,30 +116,30 @@ impl Store {
         if place.len() != block.len() {
             return false;
         }
-        let mut header = [0; HEADER];
-        let found = self
-            .noting_failure(self.device.read(place.offset(), &mut header, block))
-            .ok()
-            .and_then(|()| EntryHeader::decode(&header, self.salt, place.offset()));
-        match found {
-            Some(entry) if entry.key != key => false,
-            Some(entry) if entry.checksum == crc32fast::hash(block) => true,
-            _ => {
-                self.discard_damaged(key, place);
-                false
+        let (hash, unmoved) = (Hash::of(key), |slot: &Slot| slot.place == place);
+        // An entry is unindexed before it is overwritten, so a bad one that is still indexed is
+        // damaged. Unless it was written to the same place again, which a second try rules out.
+        for _ in 0..2 {
+            match self.copy_out(place, block) {
+                Some(found) => return found == key,
+                None if self.index.get(hash).is_some_and(|slot| unmoved(&slot)) => {}
+                None => return false,
             }
         }
+        self.counters.count(Event::Damage);
+        // A value stays indexed: the damage may be passing, and a delete must still find it.
+        if self.rules.contents == Contents::Blocks {
+            self.index.remove_if(hash, unmoved);
+        }
+        false
     }
 
-    /// An entry is unindexed before it is overwritten, so one that is still indexed is damaged.
-    fn discard_damaged(&self, key: u128, place: Place) {
-        let hash = Hash::of(key);
-        let damaged = match self.rules.contents {
-            Contents::Blocks => self.index.remove_if(hash, |slot| slot.place == place),
-            // The damage may be passing, so a later delete must still find the entry.
-            Contents::Values => self.index.get(hash).filter(|slot| slot.place == place),
-        };
-        self.counters.add(Event::Damage, damaged.is_some().into());
+    /// Returns the key of the entry at `place`, if the copy of it is sound.
+    fn copy_out(&self, place: Place, block: &mut [u8]) -> Option<u128> {
+        let mut header = [0; HEADER];
+        self.noting_failure(self.device.read(place.offset(), &mut header, block)).ok()?;
+        let entry = EntryHeader::decode(&header, self.salt, place.offset())?;
+        (entry.checksum == crc32fast::hash(block)).then_some(entry.key)
     }
 
     /// Drops a block from the index alone, and returns where it was.
@@ -190,6 +194,7 @@ fn read_or_write_superblock(
     device: &Device,
     geometry: &Geometry,
     contents: Contents,
+    fresh: Salt,
 ) -> io::Result<(Salt, bool)> {
     let mut found = [0; HEADER];
     device.focus(0..PAGE as u64)?;
@@ -197,8 +202,7 @@ fn read_or_write_superblock(
     if let Some(salt) = Salt::of(&found, geometry, contents) {
         return Ok((salt, true));
     }
-    let salt = Salt(layout::random());
-    device.write(0, &salt.superblock(geometry, contents))?;
+    device.write(0, &fresh.superblock(geometry, contents))?;
     device.flush(0, HEADER)?;
-    Ok((salt, false))
+    Ok((fresh, false))
 }

@@ -39,7 +39,7 @@ pub(crate) struct Slot {
 
 #[derive(Clone, Copy, Default)]
 struct Ghost {
-    /// Fifteen bits of the tag, then whether the block is doubtful. Zero in an empty ghost.
+    /// Fifteen bits of the tag, then whether the block is a newcomer. Zero in an empty ghost.
     mark: u16,
     stamp: Tick,
 }
@@ -113,7 +113,7 @@ impl Table {
         let ghosts = &mut self.ghosts[scale(tag, self.ghosts.len())];
         let worth = |ghost: &&mut Ghost| (ghost.mark != 0, ghost.heat().level(now));
         let coldest = ghosts.iter_mut().min_by_key(worth).expect("a set has ghosts");
-        *coldest = Ghost { mark: mark(tag) | u16::from(heat.doubtful), stamp: heat.stamp };
+        *coldest = Ghost { mark: mark(tag) | u16::from(heat.newcomer), stamp: heat.stamp };
     }
 
     /// Takes back what was remembered.
@@ -151,7 +151,7 @@ impl Table {
 
 impl Ghost {
     fn heat(self) -> Heat {
-        Heat { stamp: self.stamp, hits: 0, doubtful: self.mark & 1 == 1 }
+        Heat { stamp: self.stamp, hits: 0, newcomer: self.mark & 1 == 1 }
     }
 }
 
