@@ -1,6 +1,8 @@
 //! Compression of one block. The stored form is the body, the original length (4 bytes) and the
 //! method (1), so each block is readable whatever the setting is today.
 
+use std::ops::DerefMut;
+
 use parking_lot::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
 use zstd::zstd_safe::CParameter;
@@ -53,6 +55,24 @@ impl<T> Pool<T> {
     }
 }
 
+/// Memory that a block is decompressed into.
+pub trait Buffer: DerefMut<Target = [u8]> {
+    /// `len` zeros.
+    fn zeroed(len: usize) -> Self;
+    /// The bytes of a block that was not compressed.
+    fn adopt(bytes: Vec<u8>) -> Self;
+}
+
+impl Buffer for Vec<u8> {
+    fn zeroed(len: usize) -> Self {
+        vec![0; len]
+    }
+
+    fn adopt(bytes: Vec<u8>) -> Self {
+        bytes
+    }
+}
+
 /// Compresses and decompresses blocks.
 pub struct Codec {
     compression: Compression,
@@ -100,7 +120,7 @@ impl Codec {
     }
 
     /// The original bytes, or `None` if `stored` is malformed or claims more than `limit`.
-    pub fn decode(&self, mut stored: Vec<u8>, limit: usize) -> Option<Vec<u8>> {
+    pub fn decode<B: Buffer>(&self, mut stored: Vec<u8>, limit: usize) -> Option<B> {
         let (body, &[a, b, c, d, method]) = stored.split_last_chunk()?;
         let len = u32::from_le_bytes([a, b, c, d]) as usize;
         if len > limit {
@@ -109,16 +129,17 @@ impl Codec {
         match method {
             RAW if len == body.len() => {
                 stored.truncate(len);
-                Some(stored)
+                Some(B::adopt(stored))
             }
             LZ4 if len / LZ4_MAX_RATIO <= body.len() => {
-                let mut raw = vec![0; len];
+                let mut raw = B::zeroed(len);
                 (lz4_flex::block::decompress_into(body, &mut raw).ok()? == len).then_some(raw)
             }
             ZSTD if len / ZSTD_MAX_RATIO <= body.len() => {
-                let mut raw = Vec::with_capacity(len);
+                let mut raw = B::zeroed(len);
                 let make = || Decompressor::new().ok();
-                let got = self.decompressors.with(make, |z| z.decompress_to_buffer(body, &mut raw));
+                let got =
+                    self.decompressors.with(make, |z| z.decompress_to_buffer(body, &mut raw[..]));
                 (got?.ok()? == len).then_some(raw)
             }
             _ => None,
@@ -145,7 +166,7 @@ mod tests {
                 let stored = Codec::new(compression).encode(&raw);
                 if raw.len() > 1 {
                     assert_eq!(stored.len() < raw.len(), compression != Compression::None);
-                    assert_eq!(reader.decode(stored.clone(), raw.len() - 1), None);
+                    assert_eq!(reader.decode::<Vec<u8>>(stored.clone(), raw.len() - 1), None);
                 }
                 assert_eq!(reader.decode(stored, raw.len()), Some(raw));
             }

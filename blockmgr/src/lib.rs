@@ -30,7 +30,7 @@ pub mod wire;
 pub use address::Address;
 pub use checkpoint::{Audit, Capture};
 pub use cipher::{Cipher, EncryptionKey};
-pub use codec::Compression;
+pub use codec::{Buffer, Compression};
 pub use error::{Error, Result};
 pub use extents::{Extent, Extents};
 pub use header::{FORMAT_VERSION, LogStart, Manifest};

@@ -10,7 +10,7 @@ use nvcache::{Backing, Tier};
 use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
-use crate::codec::{Codec, Compression};
+use crate::codec::{Buffer, Codec, Compression};
 use crate::fs::{Access, Dir, NamedFile};
 use crate::header::{DATA_START, Header, Manifest};
 use crate::space::{Pin, Space, SpaceStats};
@@ -175,7 +175,7 @@ impl BlockManager {
     }
 
     /// Reads a block of at most `limit` bytes, from the tier if it is there.
-    pub fn read(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
+    pub fn read<B: Buffer>(&self, address: Address, limit: usize) -> Result<B> {
         self.fetch(address, limit, true)
     }
 
@@ -184,7 +184,7 @@ impl BlockManager {
         self.fetch(address, limit, false)
     }
 
-    fn fetch(&self, address: Address, limit: usize, use_tier: bool) -> Result<Vec<u8>> {
+    fn fetch<B: Buffer>(&self, address: Address, limit: usize, use_tier: bool) -> Result<B> {
         if address.offset() < DATA_START || address.extent().end > self.file_size() {
             return Err(self.damage(address, "a block lies outside the file"));
         }

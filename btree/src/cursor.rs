@@ -5,12 +5,12 @@
 //! the tree, and the next leaf is found by key.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_blockmgr::Result;
 
 use crate::epoch::prefetch;
+use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Masks;
 use crate::node::{Base, Side};
@@ -45,9 +45,9 @@ enum Position {
 /// The part of one leaf that is still to be read.
 struct Span {
     range: KeyRange,
-    base: Option<Arc<Base>>,
+    base: Option<Shared<Base>>,
     rows: Range<usize>,
-    overlay: Option<Arc<Overlay>>,
+    overlay: Option<Shared<Overlay>>,
     edit: Option<Edit>,
     masks: Option<Box<Masks>>,
     deleted: u64,

@@ -3,11 +3,10 @@
 //! A descent may pass through nodes that have just been retired. Each was in the tree at some
 //! moment of the descent, which is all that a reader needs. A writer checks under the latch.
 
-use std::sync::Arc;
-
 use tierstone_blockmgr::{Address, Result};
 
 use crate::epoch::{Guard, Ref};
+use crate::heap::{Shared, Slice};
 use crate::key::KeyRange;
 use crate::node::{ANCHOR, Base, Inner, InnerImage, Leaf, Node, Side, narrow};
 use crate::page::{MAX_PAGE_LEN, Page};
@@ -71,7 +70,7 @@ pub(crate) fn next_frontier(
     range: &KeyRange,
     from: &[u8],
     guard: &Guard,
-) -> Option<(Arc<Node>, KeyRange)> {
+) -> Option<(Shared<Node>, KeyRange)> {
     let inner = node.inner();
     (inner.route(from, Side::At)..inner.slots.len()).find_map(|i| {
         let child = inner.slots[i].load(guard)?;
@@ -80,7 +79,7 @@ pub(crate) fn next_frontier(
         if child.inner().level > 1 && child.inner().has_resident_children() {
             return next_frontier(&child, &range, from, guard);
         }
-        (from < &range.end[..]).then(|| (child.to_arc(), range))
+        (from < &range.end[..]).then(|| (child.share(), range))
     })
 }
 
@@ -89,13 +88,13 @@ impl Tree {
     /// that of the page that could not be read.
     pub(crate) fn locate(
         &self,
-        anchor: &Arc<Node>,
+        anchor: &Shared<Node>,
         key: &[u8],
         side: Side,
         mut range: Option<&mut KeyRange>,
-    ) -> Result<Arc<Node>> {
+    ) -> Result<Shared<Node>> {
         // Going on from the last node read, not from the top, makes progress in the smallest cache.
-        let mut resume: Option<Arc<Node>> = None;
+        let mut resume: Option<Shared<Node>> = None;
         loop {
             if let (None, Some(range)) = (&resume, &mut range) {
                 **range = KeyRange::all();
@@ -110,12 +109,12 @@ impl Tree {
                     narrow(&inner.keys, i, range);
                 }
                 match inner.slots[i].load(&guard) {
-                    Some(leaf) if inner.level == 1 => return Ok(leaf.to_arc()),
+                    Some(leaf) if inner.level == 1 => return Ok(leaf.share()),
                     Some(child) => reached = Some(child),
                     None => break i,
                 }
             };
-            let parent = reached.map_or_else(|| start.clone(), Ref::to_arc);
+            let parent = reached.map_or_else(|| start.clone(), Ref::share);
             drop(guard);
             resume = self.load_child(parent.inner(), missing)?;
             match resume {
@@ -129,9 +128,9 @@ impl Tree {
 
     /// Brings a child into memory: a leaf as a stub, an inner node from its block.
     /// `None` means that the parent has changed.
-    pub(crate) fn load_child(&self, parent: &Inner, i: usize) -> Result<Option<Arc<Node>>> {
+    pub(crate) fn load_child(&self, parent: &Inner, i: usize) -> Result<Option<Shared<Node>>> {
         parent.heat.warm();
-        let mut read: Option<(Address, Result<Arc<Node>>)> = None;
+        let mut read: Option<(Address, Result<Shared<Node>>)> = None;
         loop {
             let state = parent.latch.lock();
             let child = state.children[i];
@@ -156,11 +155,11 @@ impl Tree {
         }
     }
 
-    fn read_inner(&self, address: Address, parent_level: u8) -> Result<Arc<Node>> {
+    fn read_inner(&self, address: Address, parent_level: u8) -> Result<Shared<Node>> {
         if parent_level == ANCHOR && address.is_none() {
             return Ok(Inner::above(&self.budget, 1, Address::NONE));
         }
-        let bytes = self.blocks.read(address, MAX_PAGE_LEN)?;
+        let bytes: Vec<u8> = self.blocks.read(address, MAX_PAGE_LEN)?;
         Ok(Inner::loaded(&self.budget, self.decode_inner(address, &bytes, parent_level)?))
     }
 
@@ -174,13 +173,13 @@ impl Tree {
         image.ok_or_else(|| self.blocks.damage(address, "an inner page is malformed"))
     }
 
-    pub(crate) fn decode_leaf(&self, address: Address, bytes: Vec<u8>) -> Result<Page> {
+    pub(crate) fn decode_leaf(&self, address: Address, bytes: Slice<u8>) -> Result<Page> {
         Page::decode(bytes).ok_or_else(|| self.blocks.damage(address, "a leaf page is malformed"))
     }
 
     /// A leaf's base, from memory or its block. Unless the leaf is claimed, the block may be
     /// freed and reused meanwhile: see [`Tree::fetch_base`].
-    pub(crate) fn read_base(&self, leaf: &Leaf) -> Result<Arc<Base>> {
+    pub(crate) fn read_base(&self, leaf: &Leaf) -> Result<Shared<Base>> {
         if let Some(base) = leaf.base.get(&self.epochs.pin()) {
             return Ok(base);
         }
@@ -194,7 +193,7 @@ impl Tree {
 
     /// Reads a base for a reader, and caches it if `keep` and the budget allow.
     /// `None` means that the leaf has been retired, so whatever was read means nothing.
-    pub(crate) fn fetch_base(&self, leaf: &Leaf, keep: bool) -> Result<Option<Arc<Base>>> {
+    pub(crate) fn fetch_base(&self, leaf: &Leaf, keep: bool) -> Result<Option<Shared<Base>>> {
         self.counters.misses.increment();
         self.make_room();
         let base = self.read_base(leaf);
@@ -205,7 +204,7 @@ impl Tree {
         let base = base?;
         let guard = self.epochs.pin();
         match leaf.base.load(&guard) {
-            Some(resident) => return Ok(Some(resident.to_arc())),
+            Some(resident) => return Ok(Some(resident.share())),
             // A charge of zero is a base that was evicted after `read_base` found it.
             None if keep && base.charge.bytes() > 0 && self.resident() <= self.budget.limit => {
                 leaf.set_base(base.clone(), &mut self.epochs.garbage());

@@ -1,6 +1,6 @@
 //! Pointers that readers follow without a lock or a reference count.
 //!
-//! A [`Slot`] owns one count of an `Arc`. When its content is replaced, that count goes to a
+//! A [`Slot`] owns one count of a [`Shared`]. When its content is replaced, that count goes to a
 //! [`Garbage`], which drops it only after every thread pinned at the time has unpinned. This is
 //! sound as long as a slot is used with one [`Epochs`] only; a tree has one, and its nodes never
 //! leave it.
@@ -9,6 +9,7 @@
 
 use std::cell::RefCell;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,6 +18,8 @@ use std::sync::{Arc, Weak};
 pub(crate) use crossbeam_epoch::Guard;
 use crossbeam_epoch::{Collector, LocalHandle};
 use tierstone_blockmgr::sync::{AtomicPtr, Ordering};
+
+use crate::heap::{Counted, Shared};
 
 thread_local! {
     /// This thread's handle for each open tree, found by the address of its retired count.
@@ -70,10 +73,34 @@ impl Epochs {
     }
 }
 
+/// A [`Shared`] of any type, which can only be dropped.
+struct Unlinked {
+    pointer: NonNull<()>,
+    drop: unsafe fn(NonNull<()>),
+}
+
+// SAFETY: `new` takes only what may be dropped on any thread.
+unsafe impl Send for Unlinked {}
+
+impl Unlinked {
+    fn new<T: Send + Sync + 'static>(shared: Shared<T>) -> Self {
+        // SAFETY: it is called once, with the pointer that is stored beside it.
+        let drop = |pointer: NonNull<()>| drop(unsafe { Shared::<T>::from_raw(pointer.cast()) });
+        Self { pointer: Shared::into_raw(shared).cast(), drop }
+    }
+}
+
+impl Drop for Unlinked {
+    fn drop(&mut self) {
+        // SAFETY: `new` paired the two, and this is their only use.
+        unsafe { (self.drop)(self.pointer) }
+    }
+}
+
 /// What one operation has unlinked. Dropping it hands all of that to the collector.
 pub(crate) struct Garbage<'a> {
     epochs: &'a Epochs,
-    unlinked: Vec<Arc<dyn Send + Sync>>,
+    unlinked: Vec<Unlinked>,
     /// The memory that it keeps alive.
     pub bytes: u64,
 }
@@ -96,20 +123,20 @@ impl Drop for Garbage<'_> {
     }
 }
 
-/// An atomic `Option<Arc<T>>`.
+/// An atomic `Option<Shared<T>>`.
 pub(crate) struct Slot<T> {
-    pointer: AtomicPtr<T>,
-    owns: PhantomData<Arc<T>>,
+    pointer: AtomicPtr<Counted<T>>,
+    owns: PhantomData<Shared<T>>,
 }
 
 /// A slot's content, for as long as the thread stays pinned.
 pub(crate) struct Ref<'g, T> {
-    pointer: NonNull<T>,
+    pointer: NonNull<Counted<T>>,
     pinned: PhantomData<&'g T>,
 }
 
 impl<T: Send + Sync + 'static> Slot<T> {
-    pub fn new(content: Option<Arc<T>>) -> Self {
+    pub fn new(content: Option<Shared<T>>) -> Self {
         Self { pointer: AtomicPtr::new(into_raw(content)), owns: PhantomData }
     }
 
@@ -119,34 +146,33 @@ impl<T: Send + Sync + 'static> Slot<T> {
         Some(Ref { pointer, pinned: PhantomData })
     }
 
-    pub fn get(&self, guard: &Guard) -> Option<Arc<T>> {
-        self.load(guard).map(Ref::to_arc)
+    pub fn get(&self, guard: &Guard) -> Option<Shared<T>> {
+        self.load(guard).map(Ref::share)
     }
 
     pub fn is_empty(&self) -> bool {
         self.pointer.load(Ordering::Acquire).is_null()
     }
 
-    pub fn replace(&self, content: Option<Arc<T>>, garbage: &mut Garbage) {
+    pub fn replace(&self, content: Option<Shared<T>>, garbage: &mut Garbage) {
         let old = self.pointer.swap(into_raw(content), Ordering::AcqRel);
-        if !old.is_null() {
-            // SAFETY: it came from `Arc::into_raw`, and the swap gave the slot's count to us alone.
-            garbage.unlinked.push(unsafe { Arc::from_raw(old) });
+        if let Some(old) = NonNull::new(old) {
+            // SAFETY: it came from `into_raw`, and the swap gave the slot's count to us alone.
+            garbage.unlinked.push(Unlinked::new(unsafe { Shared::from_raw(old) }));
         }
     }
 }
 
-fn into_raw<T>(content: Option<Arc<T>>) -> *mut T {
-    content.map_or(ptr::null_mut(), |arc| Arc::into_raw(arc).cast_mut())
+fn into_raw<T>(content: Option<Shared<T>>) -> *mut Counted<T> {
+    content.map_or(ptr::null_mut(), |shared| Shared::into_raw(shared).as_ptr())
 }
 
 impl<T> Drop for Slot<T> {
     fn drop(&mut self) {
-        let pointer = *self.pointer.get_mut();
-        if !pointer.is_null() {
-            // SAFETY: it came from `Arc::into_raw` and the slot still owns that count. Every `Ref`
+        if let Some(pointer) = NonNull::new(*self.pointer.get_mut()) {
+            // SAFETY: it came from `into_raw` and the slot still owns that count. Every `Ref`
             // borrows its slot, so none is left.
-            drop(unsafe { Arc::from_raw(pointer) });
+            drop(unsafe { Shared::from_raw(pointer) });
         }
     }
 }
@@ -156,15 +182,13 @@ impl<'g, T> Ref<'g, T> {
     pub fn get(self) -> &'g T {
         // SAFETY: the slot's count was alive when it was loaded under the guard, and neither the
         // slot nor the collector drops it before `'g` ends.
-        unsafe { self.pointer.as_ref() }
+        unsafe { &self.pointer.as_ref().value }
     }
 
-    pub fn to_arc(self) -> Arc<T> {
-        // SAFETY: it came from `Arc::into_raw`, and a count is alive, as in `get`.
-        unsafe {
-            Arc::increment_strong_count(self.pointer.as_ptr());
-            Arc::from_raw(self.pointer.as_ptr())
-        }
+    pub fn share(self) -> Shared<T> {
+        // SAFETY: it came from `into_raw`, and a count is alive, as in `get`. That count
+        // is only borrowed, never dropped.
+        Shared::clone(&ManuallyDrop::new(unsafe { Shared::from_raw(self.pointer) }))
     }
 }
 

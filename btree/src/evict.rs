@@ -3,7 +3,6 @@
 //! A clock hand goes round the live tree and the frozen ones in key order. The thread that needs
 //! room moves it, so that memory is reused while it is still in that processor's cache.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ use tierstone_blockmgr::sync::{Mutex, sleep};
 
 use crate::descend::{Path, next_frontier};
 use crate::epoch::Garbage;
+use crate::heap::{self, Shared};
 use crate::key::{Key, KeyRange};
 use crate::node::{Inner, Node, Side};
 use crate::tree::Tree;
@@ -97,7 +97,7 @@ impl Tree {
                 || self.unlink_inner(anchor, &node, &range.start, &mut garbage)
             {
                 progress = true;
-            } else if inner.latch.lock().changes > 0 && Arc::strong_count(&node) <= 2 {
+            } else if inner.latch.lock().changes > 0 && Shared::count(&node) <= 2 {
                 pending += inner.charge.bytes();
                 unwritten.push((node, range.start));
             }
@@ -132,7 +132,7 @@ impl Tree {
         };
         let had_base = !leaf.base.is_empty();
         // Any count beyond the slot's and ours is a thread about to use the leaf.
-        let unused = leaf.overlay.is_empty() && Arc::strong_count(&node) <= 2;
+        let unused = leaf.overlay.is_empty() && Shared::count(&node) <= 2;
         let unlink = leaf.claim.try_lock().filter(|_| unused && !parent_state.retired);
         if unlink.is_some() {
             leaf.retire(&mut state, &guard, garbage);
@@ -149,7 +149,7 @@ impl Tree {
     fn unlink_inner(
         &self,
         anchor: &Node,
-        node: &Arc<Node>,
+        node: &Shared<Node>,
         key: &[u8],
         garbage: &mut Garbage,
     ) -> bool {
@@ -160,7 +160,7 @@ impl Tree {
             return false;
         };
         let (_parent_state, mut state) = (parent.latch.lock(), inner.latch.lock());
-        if state.changes > 0 || inner.has_resident_children() || Arc::strong_count(node) > 2 {
+        if state.changes > 0 || inner.has_resident_children() || Shared::count(node) > 2 {
             return false;
         }
         state.retired = true;
@@ -169,7 +169,7 @@ impl Tree {
         true
     }
 
-    fn write_and_unlink(&self, node: &Arc<Node>, key: &[u8], garbage: &mut Garbage) {
+    fn write_and_unlink(&self, node: &Shared<Node>, key: &[u8], garbage: &mut Garbage) {
         let Some(_gate) = self.gate.try_read() else { return };
         match self.write_inner(node.inner(), key) {
             Ok(()) => drop(self.unlink_inner(&self.anchor, node, key, garbage)),
@@ -219,5 +219,6 @@ impl Tree {
             self.epochs.collect();
             in_vain = if self.epochs.retired() < before { 0 } else { in_vain + 1 };
         }
+        heap::trim();
     }
 }

@@ -1,11 +1,11 @@
 //! Cuts a stream of sorted rows into leaf pages, and writes them.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_blockmgr::{Address, Result};
 
+use crate::heap::Shared;
 use crate::key::{Key, common_prefix};
 use crate::node::{Base, Child, Entry, Leaf, Node};
 use crate::page::{Large, Page, ROW_OVERHEAD, Stored};
@@ -141,7 +141,7 @@ impl<'a> LeafWriter<'a> {
         Ok(())
     }
 
-    fn cached(&mut self, child: Child, page: Page) -> Option<Arc<Node>> {
+    fn cached(&mut self, child: Child, page: Page) -> Option<Shared<Node>> {
         let hot = self.hot_pages > 0;
         self.hot_pages -= usize::from(hot);
         (hot || self.tree.has_free_space()).then(|| {

@@ -16,7 +16,7 @@
 //! | `snapshot`, `masks` | Who sees what |
 //! | `reconcile`, `leaf_writer`, `splice` | Turning overlays into blocks; splits and merges |
 //! | `upkeep` | Writing the whole tree as of one commit |
-//! | `budget`, `evict`, `relieve`, `epoch` | Staying within the cache's size |
+//! | `budget`, `evict`, `relieve`, `epoch`, `heap` | Staying within the cache's size |
 //! | `load`, `compact`, `verify` | Work on whole ranges |
 //!
 //! # Lock order
@@ -34,6 +34,7 @@ mod descend;
 mod epoch;
 mod evict;
 mod get;
+mod heap;
 mod key;
 mod leaf_writer;
 mod load;

@@ -10,6 +10,7 @@
 use std::sync::Arc;
 
 use crate::epoch::{Guard, Ref};
+use crate::heap::Shared;
 use crate::key::{Commit, KeyRange};
 use crate::tree::Tree;
 
@@ -76,8 +77,8 @@ impl Tree {
         self.masks.load(guard).expect("there is always a list")
     }
 
-    pub(crate) fn current_masks(&self) -> Arc<Masks> {
-        self.masks(&self.epochs.pin()).to_arc()
+    pub(crate) fn current_masks(&self) -> Shared<Masks> {
+        self.masks(&self.epochs.pin()).share()
     }
 
     pub(crate) fn change_masks(&self, change: impl FnOnce(&mut Masks)) {
@@ -85,7 +86,7 @@ impl Tree {
         let mut masks = Masks::clone(&self.current_masks());
         change(&mut masks);
         masks.version += 1;
-        self.masks.replace(Some(Arc::new(masks)), &mut self.epochs.garbage());
+        self.masks.replace(Some(Shared::new(masks)), &mut self.epochs.garbage());
     }
 
     /// Deletes sorted, disjoint ranges as part of `commit`, which is not yet published.

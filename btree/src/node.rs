@@ -13,6 +13,7 @@ use tierstone_blockmgr::wire::Reader;
 
 use crate::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
 use crate::epoch::{Garbage, Guard, Slot, prefetch};
+use crate::heap::{Shared, Slice};
 use crate::key::{Key, KeyRange, hash};
 use crate::overlay::Overlay;
 use crate::page::{Page, ROW_OVERHEAD, Stored};
@@ -48,7 +49,7 @@ pub(crate) struct Entry {
     /// The lowest key of its range. That of a node's first child is not stored.
     pub start: Key,
     pub child: Child,
-    pub node: Option<Arc<Node>>,
+    pub node: Option<Shared<Node>>,
 }
 
 impl Entry {
@@ -111,7 +112,7 @@ impl Node {
 /// [`Page`] of the keys between them.
 pub struct InnerImage {
     pub(crate) level: u8,
-    pub(crate) children: Vec<Child>,
+    pub(crate) children: Slice<Child>,
     pub(crate) keys: Page,
 }
 
@@ -122,14 +123,11 @@ impl InnerImage {
         let level = reader.u8().filter(|level| (1..=MAX_LEVEL).contains(level))?;
         let count = usize::from(reader.u16()?);
         let (children, _) = reader.bytes(count * Child::LEN)?.as_chunks::<{ Child::LEN }>();
-        let children = children
-            .iter()
-            .map(|&[ref address @ .., flag]| Child {
-                address: Address(*address),
-                has_large: flag != 0,
-            })
-            .collect();
-        let keys = Page::decode(reader.0.to_vec())?;
+        let children = Slice::from_fn(count, |i| {
+            let [address @ .., flag] = children[i];
+            Child { address: Address(address), has_large: flag != 0 }
+        });
+        let keys = Page::decode(reader.0.into())?;
         // A scan moves on by these keys, so disorder could make it loop.
         (keys.count() + 1 == count && keys.is_sorted()).then_some(Self { level, children, keys })
     }
@@ -164,14 +162,14 @@ pub(crate) struct Inner {
     pub level: u8,
     pub keys: Page,
     /// The children that are in memory. They change under the latch.
-    pub slots: Box<[Slot<Node>]>,
+    pub slots: Slice<Slot<Node>>,
     pub latch: Mutex<InnerState>,
     pub heat: Heat,
     pub charge: Charge,
 }
 
 pub(crate) struct InnerState {
-    pub children: Vec<Child>,
+    pub children: Slice<Child>,
     /// Changes since it was read or written.
     pub changes: u64,
     pub retired: bool,
@@ -181,14 +179,14 @@ impl Inner {
     fn assemble(
         budget: &Arc<Budget>,
         image: InnerImage,
-        slots: Box<[Slot<Node>]>,
+        slots: Slice<Slot<Node>>,
         changes: u64,
-    ) -> Arc<Node> {
+    ) -> Shared<Node> {
         let InnerImage { level, children, keys } = image;
         let per_child = size_of::<Child>() + size_of::<Slot<Node>>();
         let memory =
-            NODE_MEMORY + keys.memory() + slots.len() * per_child + 3 * ALLOCATION_OVERHEAD;
-        Arc::new(Node::Inner(Self {
+            NODE_MEMORY + keys.bytes().len() + slots.len() * per_child + 3 * ALLOCATION_OVERHEAD;
+        Shared::new(Node::Inner(Self {
             level,
             keys,
             slots,
@@ -199,22 +197,25 @@ impl Inner {
     }
 
     /// A node that equals its block.
-    pub fn loaded(budget: &Arc<Budget>, image: InnerImage) -> Arc<Node> {
-        let slots = image.children.iter().map(|_| Slot::new(None)).collect();
+    pub fn loaded(budget: &Arc<Budget>, image: InnerImage) -> Shared<Node> {
+        let slots = Slice::from_fn(image.children.len(), |_| Slot::new(None));
         Self::assemble(budget, image, slots, 0)
     }
 
     /// A node with one child, that needs no block to be made again.
-    pub fn above(budget: &Arc<Budget>, level: u8, address: Address) -> Arc<Node> {
+    pub fn above(budget: &Arc<Budget>, level: u8, address: Address) -> Shared<Node> {
         let keys = Page::build([].into_iter());
-        Self::loaded(budget, InnerImage { level, children: vec![Child::at(address)], keys })
+        Self::loaded(
+            budget,
+            InnerImage { level, children: Slice::from_fn(1, |_| Child::at(address)), keys },
+        )
     }
 
     /// A node that has yet to be written. It takes the entries' nodes.
-    pub fn build(budget: &Arc<Budget>, level: u8, entries: &mut [Entry]) -> Arc<Node> {
+    pub fn build(budget: &Arc<Budget>, level: u8, entries: &mut [Entry]) -> Shared<Node> {
         let keys = Page::build(entries[1..].iter().map(|e| (&e.start[..], Stored::Inline(&[]))));
-        let children = entries.iter().map(|entry| entry.child).collect();
-        let slots = entries.iter_mut().map(|entry| Slot::new(entry.node.take())).collect();
+        let children = Slice::from_fn(entries.len(), |i| entries[i].child);
+        let slots = Slice::from_fn(entries.len(), |i| Slot::new(entries[i].node.take()));
         Self::assemble(budget, InnerImage { level, children, keys }, slots, 1)
     }
 
@@ -222,7 +223,7 @@ impl Inner {
         let mut bytes = Vec::with_capacity(3 + self.size());
         bytes.push(self.level);
         bytes.extend_from_slice(&(state.children.len() as u16).to_le_bytes());
-        for child in &state.children {
+        for child in state.children.iter() {
             bytes.extend_from_slice(&child.address.0);
             bytes.push(child.has_large.into());
         }
@@ -273,9 +274,9 @@ pub(crate) struct Base {
 }
 
 impl Base {
-    pub fn new(budget: &Arc<Budget>, page: Page) -> Arc<Self> {
-        let memory = size_of::<Self>() + page.memory() + 3 * ALLOCATION_OVERHEAD;
-        Arc::new(Self { page, charge: budget.charge(Gauge::Clean, memory) })
+    pub fn new(budget: &Arc<Budget>, page: Page) -> Shared<Self> {
+        let memory = size_of::<Self>() + page.bytes().len() + 3 * ALLOCATION_OVERHEAD;
+        Shared::new(Self { page, charge: budget.charge(Gauge::Clean, memory) })
     }
 }
 
@@ -313,8 +314,8 @@ fn filter_bits(key: &[u8]) -> (usize, u64) {
 }
 
 impl Leaf {
-    pub fn stub(budget: &Arc<Budget>, child: Child) -> Arc<Node> {
-        Arc::new(Node::Leaf(Self {
+    pub fn stub(budget: &Arc<Budget>, child: Child) -> Shared<Node> {
+        Shared::new(Node::Leaf(Self {
             base: Slot::new(None),
             bytes_hint: AtomicUsize::new(0),
             filter: std::array::from_fn(|_| AtomicU64::new(0)),
@@ -327,7 +328,7 @@ impl Leaf {
         }))
     }
 
-    pub fn set_base(&self, base: Arc<Base>, garbage: &mut Garbage) {
+    pub fn set_base(&self, base: Shared<Base>, garbage: &mut Garbage) {
         self.bytes_hint.store(base.page.bytes().as_ptr().addr(), Relaxed);
         self.base.replace(Some(base), garbage);
     }
@@ -351,9 +352,9 @@ impl Leaf {
     }
 
     /// An overlay for this leaf, not yet linked.
-    pub fn new_overlay(&self, budget: &Arc<Budget>) -> Arc<Overlay> {
+    pub fn new_overlay(&self, budget: &Arc<Budget>) -> Shared<Overlay> {
         // The old block again, and the rounding of a split.
-        Arc::new(Overlay::new(budget, self.child.address.stored_len() + 1024))
+        Shared::new(Overlay::new(budget, self.child.address.stored_len() + 1024))
     }
 
     /// Marks the leaf as replaced, and moves its memory from the budget to the garbage.

@@ -5,7 +5,7 @@
 
 #![allow(unsafe_code)]
 
-use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
+use std::alloc::Layout;
 use std::cmp::Reverse;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
@@ -17,6 +17,7 @@ use tierstone_blockmgr::sync::Ordering::{Acquire, Release};
 use tierstone_blockmgr::sync::{AtomicPtr, Mutex};
 
 use crate::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
+use crate::heap;
 use crate::key::{Commit, hash};
 
 /// Each level links a quarter of the one below, which serves a million entries.
@@ -65,11 +66,7 @@ impl Arena {
             let entries = ((charge.bytes() as usize / 4).min(LARGEST_CHUNK) / size).max(1);
             self.left = entries * size + (entries - 1) * size_of::<Link>();
             let layout = chunk_layout(size_of::<Chunk>() + self.left);
-            // SAFETY: the layout is not empty.
-            let chunk = unsafe { alloc(layout) }.cast::<Chunk>();
-            if chunk.is_null() {
-                handle_alloc_error(layout);
-            }
+            let chunk = heap::allocate(layout).cast::<Chunk>().as_ptr();
             // SAFETY: the allocation is aligned for a `Chunk`, and larger than one.
             unsafe { chunk.write(Chunk { previous: self.newest, size: layout.size() }) };
             self.newest = chunk;
@@ -84,12 +81,12 @@ impl Arena {
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        while !self.newest.is_null() {
+        while let Some(chunk) = NonNull::new(self.newest) {
             // SAFETY: `take` allocated each chunk with this layout. Every `Version` borrows the
             // overlay, and a `Mark` is useless without it, so nothing can reach the entries.
             unsafe {
-                let Chunk { previous, size } = self.newest.read();
-                dealloc(self.newest.cast(), chunk_layout(size));
+                let Chunk { previous, size } = chunk.read();
+                heap::free(chunk.cast(), chunk_layout(size));
                 self.newest = previous;
             }
         }

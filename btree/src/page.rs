@@ -12,9 +12,10 @@
 
 use std::cmp::Ordering;
 
-use tierstone_blockmgr::Address;
 use tierstone_blockmgr::wire::Reader;
+use tierstone_blockmgr::{Address, Buffer};
 
+use crate::heap::Slice;
 use crate::key::{Key, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix};
 
 /// No page decodes to more.
@@ -83,7 +84,7 @@ pub type Row<'a> = (&'a [u8], Stored<'a>);
 
 /// An immutable page.
 pub struct Page {
-    bytes: Vec<u8>,
+    bytes: Slice<u8>,
     count: u16,
     prefix_len: u16,
     heads: u32,
@@ -126,16 +127,18 @@ impl Page {
         let heads = 4 + prefix.len() + hint_bytes(count);
         let (slots, first_row) = (heads + 4 * count, heads + ROW_OVERHEAD * count);
 
-        let mut bytes = Vec::with_capacity(first_row + row_bytes - count * prefix.len());
-        bytes.extend_from_slice(&(count as u16).to_le_bytes());
-        bytes.extend_from_slice(&(prefix.len() as u16).to_le_bytes());
-        bytes.extend_from_slice(prefix);
-        bytes.resize(first_row, 0);
+        let mut bytes = Slice::zeroed(first_row + row_bytes - count * prefix.len());
+        bytes[..2].copy_from_slice(&(count as u16).to_le_bytes());
+        bytes[2..4].copy_from_slice(&(prefix.len() as u16).to_le_bytes());
+        bytes[4..][..prefix.len()].copy_from_slice(prefix);
+        let mut at = first_row;
         for (i, (key, value)) in rows.enumerate() {
             let suffix = &key[prefix.len()..];
-            bytes.extend_from_slice(suffix);
-            bytes.extend_from_slice(value.bytes());
-            let end = u16::try_from(bytes.len() - first_row).expect("rows fit in 64 KiB");
+            for part in [suffix, value.bytes()] {
+                bytes[at..][..part.len()].copy_from_slice(part);
+                at += part.len();
+            }
+            let end = u16::try_from(at - first_row).expect("rows fit in 64 KiB");
             let flag = if matches!(value, Stored::Large(_)) { LARGE_FLAG } else { 0 };
             let slot = u32::from(end) | u32::from(suffix.len() as u16 | flag) << 16;
             bytes[heads + 4 * i..][..4].copy_from_slice(&head(suffix).to_le_bytes());
@@ -149,7 +152,7 @@ impl Page {
     }
 
     /// Takes over a block's bytes, or gives `None` if they are not a page.
-    pub fn decode(bytes: Vec<u8>) -> Option<Self> {
+    pub fn decode(bytes: Slice<u8>) -> Option<Self> {
         let mut reader = Reader(&bytes);
         let (count, prefix_len) = (reader.u16()?, reader.u16()?);
         let heads = 4 + usize::from(prefix_len) + hint_bytes(count.into());
@@ -174,11 +177,6 @@ impl Page {
     /// The bytes to store.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
-    }
-
-    /// The heap that it takes.
-    pub(crate) fn memory(&self) -> usize {
-        self.bytes.capacity()
     }
 
     /// How many rows it has.
@@ -293,7 +291,7 @@ mod tests {
         for (skip, step, take) in [(0, 1, 2000), (1, 3, 33), (400, 2, 32), (700, 1, 1), (0, 1, 0)] {
             let keys: Vec<_> = all.iter().skip(skip).step_by(step).take(take).cloned().collect();
             let built = Page::build(keys.iter().map(|key| (&key[..], Stored::Inline(key))));
-            let page = Page::decode(built.bytes().to_vec()).unwrap();
+            let page = Page::decode(built.bytes().into()).unwrap();
             assert!(page.is_sorted());
             for key in &all {
                 assert_eq!(page.search(key), keys.binary_search(key), "{key:?}");

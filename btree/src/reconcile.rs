@@ -5,12 +5,12 @@
 
 use std::iter::Peekable;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_blockmgr::{Address, Result};
 
 use crate::descend::Path;
+use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::leaf_writer::LeafWriter;
 use crate::masks::Masks;
@@ -29,11 +29,11 @@ pub(crate) enum Patience {
 /// Claimed leaves, next to each other under one parent, and all that it takes to rewrite them.
 pub(crate) struct Group<'a> {
     tree: &'a Tree,
-    leaves: &'a [(Arc<Node>, KeyRange)],
+    leaves: &'a [(Shared<Node>, KeyRange)],
     /// `None` where a tombstone has deleted every row.
-    pub bases: Vec<Option<Arc<Base>>>,
+    pub bases: Vec<Option<Shared<Base>>>,
     horizon: Commit,
-    masks: Arc<Masks>,
+    masks: Shared<Masks>,
 }
 
 /// How to rewrite a group.
@@ -269,7 +269,7 @@ impl Tree {
         &self,
         key: &[u8],
         choose: impl Fn(&Inner, usize) -> Range<usize>,
-    ) -> Result<Option<Vec<(Arc<Node>, KeyRange)>>> {
+    ) -> Result<Option<Vec<(Shared<Node>, KeyRange)>>> {
         let _shape = self.shape.lock();
         let guard = self.epochs.pin();
         let path = Path::new(&self.anchor, key, &guard);

@@ -12,6 +12,7 @@ use tierstone_blockmgr::Pin;
 use tierstone_blockmgr::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 
 use crate::epoch::Guard;
+use crate::heap::Shared;
 use crate::key::Commit;
 use crate::masks::Masks;
 use crate::node::Node;
@@ -30,9 +31,9 @@ struct View {
 
 /// A snapshot's own tree: blocks that no longer change, cached under the same budget.
 pub(crate) struct Frozen {
-    pub anchor: Arc<Node>,
+    pub anchor: Shared<Node>,
     /// The veils only. The tombstones that it can see have been swept.
-    pub masks: Arc<Masks>,
+    pub masks: Shared<Masks>,
     pub _pin: Pin,
 }
 
@@ -152,7 +153,7 @@ impl<'a> Source<'a> {
     }
 
     #[inline]
-    pub fn anchor(self) -> &'a Arc<Node> {
+    pub fn anchor(self) -> &'a Shared<Node> {
         self.frozen.map_or(&self.tree.anchor, |frozen| &frozen.anchor)
     }
 

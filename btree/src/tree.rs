@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tierstone_blockmgr::BlockManager;
 use tierstone_blockmgr::sync::{Mutex, RwLock};
+use tierstone_blockmgr::{Address, BlockManager};
 
 use crate::budget::{Budget, Gauge};
 use crate::counter::Counter;
 use crate::epoch::{Epochs, Slot};
 use crate::evict::Clock;
+use crate::heap::Shared;
 use crate::key::Commit;
 use crate::masks::Masks;
 use crate::node::{ANCHOR, Inner, Node};
@@ -68,7 +69,7 @@ pub struct Stats {
 /// A multi-version B+-tree. The caller numbers the commits, applies each, and publishes them
 /// in order.
 pub struct Tree {
-    pub(crate) anchor: Arc<Node>,
+    pub(crate) anchor: Shared<Node>,
     pub(crate) masks: Slot<Masks>,
     pub(crate) epochs: Epochs,
     pub(crate) registry: Arc<Registry>,
@@ -98,7 +99,7 @@ impl Tree {
         let manifest = blocks.manifest();
         let tree = Self {
             anchor: Inner::above(&budget, ANCHOR, manifest.root),
-            masks: Slot::new(Some(Arc::default())),
+            masks: Slot::new(Some(Shared::new(Masks::default()))),
             epochs: Epochs::default(),
             registry: Arc::default(),
             blocks,
@@ -158,6 +159,8 @@ impl Tree {
 
 impl Drop for Tree {
     fn drop(&mut self) {
+        // The pages go first, so that the heap can give their segments back.
+        self.anchor = Inner::above(&self.budget, ANCHOR, Address::NONE);
         // Idle threads' handles keep the collector alive, and would keep its garbage too.
         self.collect_all();
     }

@@ -3,7 +3,6 @@
 //! The snapshot being written is the oldest, so the horizon stands at its commit. Reconciliation
 //! by other threads goes on, and only helps: it too merges exactly the versions up to there.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -12,6 +11,7 @@ use tierstone_blockmgr::{Address, Result};
 
 use crate::budget::Gauge;
 use crate::descend::next_frontier;
+use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Masks;
 use crate::node::{ANCHOR, Inner, Node};
@@ -107,7 +107,7 @@ impl Upkeep<'_> {
         let (root, pin) = self.write_out(snapshot, || tree.blocks.pin())?;
         let masks = Masks { veils: tree.current_masks().veils.clone(), ..Masks::default() };
         let anchor = Inner::above(&tree.budget, ANCHOR, root);
-        snapshot.freeze(Frozen { anchor, masks: Arc::new(masks), _pin: pin });
+        snapshot.freeze(Frozen { anchor, masks: Shared::new(masks), _pin: pin });
         tree.counters.freezes.fetch_add(1, Relaxed);
         tracing::debug!(commit = snapshot.commit().0, "froze a snapshot");
         Ok(())

@@ -61,7 +61,7 @@ impl Check<'_> {
 
     fn leaf(&mut self, Child { address, has_large }: Child, range: &KeyRange) -> Result<()> {
         let bytes = self.read(address, MAX_PAGE_LEN)?;
-        let page = self.tree.decode_leaf(address, bytes)?;
+        let page = self.tree.decode_leaf(address, bytes[..].into())?;
         self.keys(&page, address, range)?;
         self.census.rows +=
             (page.lower_bound(&self.counted.end) - page.lower_bound(&self.counted.start)) as u64;

@@ -1,11 +1,11 @@
 //! Adding versions to overlays, and keeping overlays small enough to read quickly.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_blockmgr::Result;
 
 use crate::descend::resident_leaf;
+use crate::heap::Shared;
 use crate::key::Commit;
 use crate::node::{Leaf, LeafState, Node, Side};
 use crate::overlay::{Overlay, Version};
@@ -13,7 +13,7 @@ use crate::reconcile::Patience;
 use crate::tree::Tree;
 
 /// The leaf that a write will go to. Holding it keeps the way there in memory.
-pub struct Target(Arc<Node>);
+pub struct Target(Shared<Node>);
 
 impl Target {
     /// The disk space that a write here would add to the next checkpoint, besides its own bytes.
@@ -24,7 +24,7 @@ impl Target {
 
     /// Whether both are the same leaf.
     pub fn same_leaf(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Shared::ptr_eq(&self.0, &other.0)
     }
 }
 
@@ -47,7 +47,7 @@ impl Tree {
     #[inline]
     pub fn target(&self, key: &[u8]) -> Result<Target> {
         if let Some(leaf) = resident_leaf(&self.anchor, key, &self.epochs.pin()) {
-            return Ok(Target(leaf.to_arc()));
+            return Ok(Target(leaf.share()));
         }
         self.locate(&self.anchor, key, Side::At, None).map(Target)
     }

@@ -149,7 +149,12 @@ impl Engine {
         let numbered = Numbered(self);
         let result = self.finish(request, commit, ticket, &mut targets);
         std::mem::forget(numbered);
-        let untidy = result.map_err(|error| Refusal::Final(self.halt(error)))?;
+        let untidy = result.map_err(|error| {
+            let error = self.halt(error);
+            // Reads go on, and none of them will see this commit.
+            request.status.inspect(|(table, _)| table.set_status(Status::Live));
+            Refusal::Final(error)
+        })?;
         for (row, target) in untidy.into_iter().map(|i| &targets[i]) {
             self.in_background(self.tree.tidy(target, batch.rows[*row].key));
         }
