@@ -28,7 +28,8 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct RunArguments {
-    /// Keep the database here, and use again any data that kvbench left [default: a temporary directory]
+    /// Keep the database here, and use again any data that kvbench left
+    /// [default: a temporary directory]
     #[arg(long)]
     pub dir: Option<PathBuf>,
     /// Print the results as one JSON object
@@ -60,7 +61,7 @@ pub struct WorkloadArguments {
     #[arg(long, value_name = "F", value_parser = factor)]
     scale: Option<f64>,
     /// Worker threads for each database
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(MAX_THREADS)))]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_THREADS as i64))]
     threads: Option<u32>,
     /// End the measured phase after this long, if nothing ends it sooner
     #[arg(long, value_name = "N", value_parser = positive_seconds)]

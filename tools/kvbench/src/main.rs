@@ -1,4 +1,5 @@
-//! `kvbench` runs YCSB, wtperf and power-law workloads on Tierstone, and checks every value it reads.
+//! `kvbench` runs YCSB, wtperf and power-law workloads on Tierstone, and checks every value it
+//! reads.
 //!
 //! - [`workload`] reads a file of any format into one description.
 //! - [`generate`] makes keys, values and the order of requests.

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -77,6 +77,8 @@ fn catch_interrupts() -> Result<Arc<AtomicBool>> {
 
 /// Finds out before a long run, and without changing the file, whether its report can be written.
 fn ensure_writable(path: &Path) -> Result<()> {
+    let is_page = path.extension().is_some_and(|ending| ending == "html" || ending == "htm");
+    ensure!(is_page || !path.is_file(), "{}: it exists and is not named .html", cannot_write(path));
     let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(".".as_ref());
     let probe = match path.exists() {
         true => OpenOptions::new().append(true).open(path),

@@ -88,14 +88,15 @@ impl Values {
     /// Whether `value` is one that [`Self::fill`] could have made for `key`.
     pub fn is_valid(&self, key: &[u8], value: &[u8]) -> bool {
         let fingerprint = fingerprint(key);
-        let mut difference = 0;
-        for (place, cell) in value.chunks(self.cell_size()).enumerate() {
+        let cell_is_valid = |(place, cell): (usize, &[u8])| {
             let seed = seed(fingerprint, place, cell.len());
-            let (bytes, zeros) = cell.split_at(self.noise_length(cell.len()));
-            let version = if bytes.len() < MIN_NOISE { 0 } else { bytes[0] ^ seed as u8 };
-            difference |= Noise::new(seed, version).difference(bytes) | bits_set(zeros);
-        }
-        difference == 0 && self.resized(value.len(), 0) == value.len()
+            let (noise, zeros) = cell.split_at(self.noise_length(cell.len()));
+            let version = if noise.len() < MIN_NOISE { 0 } else { noise[0] ^ seed as u8 };
+            Noise::new(seed, version).matches(noise) && is_zero(zeros)
+        };
+        let sizes = self.format.min_size as usize..=self.format.max_size as usize;
+        sizes.contains(&value.len())
+            && value.chunks(self.cell_size()).enumerate().all(cell_is_valid)
     }
 
     fn noise_length(&self, cell_length: usize) -> usize {
@@ -114,11 +115,12 @@ fn fingerprint(key: &[u8]) -> u64 {
 }
 
 fn seed(fingerprint: u64, place: usize, length: usize) -> u64 {
-    scramble(fingerprint.wrapping_add(scramble_lightly(place as u64) ^ length as u64))
+    stir(fingerprint ^ (place as u64) << 32 ^ length as u64)
 }
 
-fn scramble_lightly(x: u64) -> u64 {
-    x.wrapping_mul(0xd6e8_feb8_6659_fd93)
+/// A cheap bijection, enough for an input that is already scrambled.
+fn stir(x: u64) -> u64 {
+    x.wrapping_mul(0xd6e8_feb8_6659_fd93).swap_bytes()
 }
 
 /// Words that rise by a random odd stride. No compressor sees through that, and a word costs one
@@ -131,7 +133,7 @@ struct Noise {
 impl Noise {
     fn new(seed: u64, version: u8) -> Self {
         let word = seed ^ u64::from_le_bytes([version; 8]);
-        Self { word, stride: scramble_lightly(word).rotate_left(32) | 1 }
+        Self { word, stride: stir(word) | 1 }
     }
 
     fn next_word(&mut self) -> u64 {
@@ -140,28 +142,20 @@ impl Noise {
         word
     }
 
-    /// Zero if `bytes` are this noise.
-    fn difference(mut self, bytes: &[u8]) -> u64 {
+    fn matches(mut self, bytes: &[u8]) -> bool {
         let (words, tail) = bytes.as_chunks();
-        let whole =
-            words.iter().fold(0, |bits, &word| bits | u64::from_le_bytes(word) ^ self.next_word());
-        let expected = self.next_word() & !(u64::MAX << (8 * tail.len()));
-        whole | last_bytes(bytes, tail.len()) ^ expected
+        words.iter().all(|&word| u64::from_le_bytes(word) == self.next_word())
+            && tail.iter().zip(self.next_word().to_le_bytes()).all(|(&byte, noise)| byte == noise)
     }
 }
 
-/// Zero if `bytes` are all zero.
-fn bits_set(bytes: &[u8]) -> u64 {
-    let (words, tail) = bytes.as_chunks();
-    words.iter().fold(last_bytes(bytes, tail.len()), |bits, &word| bits | u64::from_le_bytes(word))
-}
-
-/// The last `count` of `bytes`, fewer than eight, as a little-endian number.
-fn last_bytes(bytes: &[u8], count: usize) -> u64 {
-    match bytes.last_chunk() {
-        Some(&word) => u64::from_le_bytes(word) >> 8 >> (56 - 8 * count),
-        None => bytes.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
+/// A comparison of slices uses the widest instructions that the machine has, which a loop does not.
+fn is_zero(mut bytes: &[u8]) -> bool {
+    static ZEROS: [u8; 512] = [0; 512];
+    while let Some(rest) = bytes.strip_prefix(&ZEROS) {
+        bytes = rest;
     }
+    ZEROS.starts_with(bytes)
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! Zipf's distribution with exponent 0.99, drawn as YCSB draws it.
 //!
-//! The method is that of Gray et al., "Quickly Generating Billion-Record Synthetic Databases": exact
-//! for the first two ranks and an approximation after them. An exact sampler would not match YCSB.
+//! The method is that of Gray et al., "Quickly Generating Billion-Record Synthetic Databases":
+//! exact for the first two ranks and an approximation after them. An exact sampler would not match
+//! YCSB.
 
 use rand::RngExt;
 

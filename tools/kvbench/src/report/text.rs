@@ -38,12 +38,12 @@ impl Summary<'_> {
         if *seconds > 0.0 {
             let rate = figure(ops.per_sec());
             facts.push(("run", format!("{rate} operations a second for {seconds:.2} s")));
-            facts.push(("cache", format!("{} hits", percent(activity.cache.hit_ratio))));
+            facts.push(("cache", format!("hit ratio {}", percent(activity.cache.hit_ratio))));
             if self.0.engine.tier.is_some() {
                 let (hits, lookups) =
                     (percent(activity.tier.hit_ratio), counted(activity.tier.lookups, "lookup"));
                 let written = size(activity.tier.bytes_written);
-                facts.push(("tier", format!("{hits} hits of {lookups}, {written} written")));
+                facts.push(("tier", format!("hit ratio {hits} in {lookups}, {written} written")));
             }
         }
         let [read, written, logged, file] = [
@@ -95,8 +95,8 @@ impl Display for Comparison<'_> {
         table.row("p50 µs", reads.map(|read| figure(read.p50_us)));
         table.row("p99 µs", reads.map(|read| figure(read.p99_us)));
         table.row("p99.9 µs", reads.map(|read| figure(read.p999_us)));
-        table.row("cache hits", outcomes.map(|o| percent(o.activity.cache.hit_ratio)));
-        table.row("tier hits", outcomes.map(|o| percent(o.activity.tier.hit_ratio)));
+        table.row("cache hit ratio", outcomes.map(|o| percent(o.activity.cache.hit_ratio)));
+        table.row("tier hit ratio", outcomes.map(|o| percent(o.activity.tier.hit_ratio)));
         table.row("read from disk", outcomes.map(|o| size(o.activity.io.bytes_read)));
         table.row("errors", outcomes.map(|o| count(o.errors)));
         let ratio = reads[1].per_sec / reads[0].per_sec;
@@ -114,5 +114,5 @@ fn figure(value: f64) -> String {
 }
 
 fn percent(ratio: Option<f64>) -> String {
-    ratio.map_or_else(|| "no".to_owned(), |ratio| format!("{:.1}%", ratio * 100.0))
+    ratio.map_or_else(|| "-".to_owned(), |ratio| format!("{:.1}%", ratio * 100.0))
 }

@@ -107,13 +107,16 @@ impl<'a> Client<'a> {
             (chore, _) => unreachable!("{chore:?} is not an operation"),
         };
         done.with_context(|| format!("{} of record {}", kind.name(), self.record))?;
-        self.in_transaction += 1;
-        if self.in_transaction >= self.group.ops_per_txn {
-            self.commit()?;
+        if self.session.in_transaction() || kind == Kind::Insert {
+            self.in_transaction += 1;
+            if self.in_transaction >= self.group.ops_per_txn {
+                self.commit()?;
+            }
         }
         Ok(())
     }
 
+    /// Ends the transaction, if there is one, and lets other threads ask for what it inserted.
     pub fn commit(&mut self) -> Result<()> {
         self.in_transaction = 0;
         match self.session.commit() {

@@ -1,7 +1,7 @@
 //! Brings each database to the state in which the run starts.
 //!
-//! The manifest says "loaded" only after the last record is written, so a load that was cut short is
-//! done again and never mistaken for data.
+//! The manifest says "loaded" only after the last record is written, so a load that was cut short
+//! is done again and never mistaken for data.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -93,7 +93,7 @@ impl Loader<'_> {
         };
         ensure!(
             load.create,
-            "create=false, but there is no data: first run the workload that loads it, with the same --dir"
+            "create=false, but there is no data: first load it into the same --dir"
         );
         if let Some(unfinished) = stored {
             Shard::new(dir.into(), self.setup.options.open(dir)?, unfinished)?.drop_tables()?;

@@ -46,8 +46,9 @@ impl Manifest {
         Ok(db.delete(KEY)?)
     }
 
-    /// Makes the stored data serve a workload that wants `wanted`, or says why it cannot. A workload
-    /// that does not `create` its data takes the number and the content of the records as they are.
+    /// Makes the stored data serve a workload that wants `wanted`, or says why it cannot. A
+    /// workload that does not `create` its data takes the number and the content of the records as
+    /// they are.
     pub fn adopt(&mut self, wanted: &Data, create: bool) -> Result<()> {
         let stored = &self.data;
         let layout = |c: &Collection| (c.name.clone(), c.tables, c.by_range);

@@ -1,4 +1,5 @@
-//! The results of a run. Serialised, this is the object that `--json` prints, whose keys are public.
+//! The results of a run. Serialised, this is the object that `--json` prints, whose keys are
+//! public.
 
 use std::time::Duration;
 

@@ -1,7 +1,7 @@
 //! When each operation of a throttled thread is due.
 //!
-//! The timetable does not depend on when operations really ran. A thread that is held up catches up,
-//! and the wait of every operation queued behind the stall counts as its latency.
+//! The timetable does not depend on when operations really ran. A thread that is held up catches
+//! up, and the wait of every operation queued behind the stall counts as its latency.
 
 use std::f64::consts::TAU;
 use std::time::{Duration, Instant};

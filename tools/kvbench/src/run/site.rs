@@ -73,7 +73,7 @@ impl Site {
                 let parent = file.parent().filter(|parent| !parent.as_os_str().is_empty());
                 ensure!(
                     parent.is_none_or(Path::is_dir),
-                    "cannot put the tier at {}: there is no such directory; name another with --tier",
+                    "cannot put the tier at {}: no such directory; name another with --tier",
                     file.display()
                 );
                 // A new tier file is of no use once its database is gone.
@@ -110,7 +110,7 @@ pub fn ensure_room(dir: &Path, bytes: u64) -> Result<()> {
     let free = free_space(dir).unwrap_or(u64::MAX);
     ensure!(
         bytes <= free,
-        "the data needs at least {}, and {} has {} free; shrink it with --scale, or use another --dir",
+        "the data needs at least {}, and {} has {} free; shrink it with --scale",
         units::size(bytes),
         dir.display(),
         units::size(free)

@@ -1,7 +1,7 @@
 //! Refuses a workload that cannot run, before anything is created.
 //!
-//! The parsers hold each setting to its own range. What is checked here depends on several settings,
-//! or can be changed by `--scale` and the other flags.
+//! The parsers hold each setting to its own range. What is checked here depends on several
+//! settings, or can be changed by `--scale` and the other flags.
 
 use anyhow::{Result, ensure};
 

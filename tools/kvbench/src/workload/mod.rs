@@ -1,7 +1,7 @@
 //! What to run: one description, whichever format it was read from.
 //!
-//! A [`Workload`] is plain data, and `kvbench check` prints it. It holds nothing of how its file was
-//! spelled, so two files that mean the same resolve to the same value.
+//! A [`Workload`] is plain data, and `kvbench check` prints it. It holds nothing of how its file
+//! was spelled, so two files that mean the same resolve to the same value.
 //!
 //! - [`source`] finds a workload by path or name and tells the formats apart; [`text`] decodes it.
 //! - [`properties`] and [`wtperf`] split text into [`settings`].
@@ -299,7 +299,8 @@ pub struct Threshold {
     pub fatal: bool,
 }
 
-/// How long to run and what to watch. With neither `seconds` nor `operations`, there is only a load.
+/// How long to run and what to watch. With neither `seconds` nor `operations`, there is only a
+/// load.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Schedule {
     pub warmup_seconds: f64,

@@ -10,6 +10,9 @@ use anyhow::{Error, Result, anyhow};
 use super::limits::MAX_SECONDS;
 use crate::units;
 
+/// How like a known key an unknown one must be to pass for a misspelling of it.
+pub const RESEMBLANCE: f64 = 0.7;
+
 /// Where a setting was written.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Origin {

@@ -7,12 +7,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::limits::MAX_FILE_SIZE;
-use super::settings::Vocabulary;
+use super::settings::{RESEMBLANCE, Vocabulary};
 use super::{Workload, builtin, mixgraph, properties, text, wtperf, ycsb};
 use crate::units;
-
-/// How like a known key a misspelled one must be to count as evidence of a format.
-const RESEMBLANCE: f64 = 0.7;
 
 impl Workload {
     /// Reads the file at `source` or, if there is none, the built-in workload of that name.

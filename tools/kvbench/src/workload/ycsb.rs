@@ -6,7 +6,7 @@
 use anyhow::{Context, Result, ensure};
 
 use super::limits::{MAX_KEY_SIZE, MAX_RATE, MAX_RECORDS, MAX_THREADS, MAX_VALUE_SIZE};
-use super::settings::{Settings, Unmatched, Vocabulary, Warnings, excerpt};
+use super::settings::{RESEMBLANCE, Settings, Unmatched, Vocabulary, Warnings, excerpt};
 use super::{
     Chores, Collection, Data, Engine, Extent, Format, Group, Load, Mix, Schedule, Throttle,
     Workload,
@@ -15,12 +15,12 @@ use crate::generate::{KeyFormat, Lengths, Popularity, ValueFormat};
 
 pub const VOCABULARY: Vocabulary = Vocabulary {
     // Every value is checked, whatever `dataintegrity` says.
-    supported:
-        "workload table recordcount operationcount maxexecutiontime threadcount target
+    supported: "workload table recordcount operationcount maxexecutiontime threadcount target
         fieldcount fieldlength minfieldlength fieldlengthdistribution writeallfields dataintegrity
         readproportion updateproportion insertproportion scanproportion readmodifywriteproportion
         requestdistribution hotspotdatafraction hotspotopnfraction exponential.percentile
-        exponential.frac minscanlength maxscanlength scanlengthdistribution insertorder zeropadding",
+        exponential.frac minscanlength maxscanlength scanlengthdistribution insertorder
+        zeropadding",
     unmatched: &[
         Unmatched::new("readallfields", "a read fetches the whole record").unless("true"),
         Unmatched::new("insertstart insertcount", "all records are loaded").unless("0"),
@@ -86,11 +86,11 @@ fn review(settings: &Settings, warnings: &mut Warnings) -> Result<()> {
     settings.flag("readallfields", true)?;
     VOCABULARY.warn_of_unmatched(settings, "", warnings);
     for setting in settings.0.iter().filter(|setting| !VOCABULARY.knows(&setting.key)) {
-        let nearest = VOCABULARY.nearest(&setting.key).0;
-        warnings.add(
-            excerpt(&setting.key),
-            format_args!("not a core property, so ignored; the nearest known name is `{nearest}`"),
-        );
+        let hint = match VOCABULARY.nearest(&setting.key) {
+            (nearest, RESEMBLANCE..) => format!("; the nearest known name is `{nearest}`"),
+            _ => String::new(),
+        };
+        warnings.add(excerpt(&setting.key), format_args!("not a core property, so ignored{hint}"));
     }
     Ok(())
 }

@@ -71,6 +71,7 @@ fn bad_paths_and_flags_get_a_message_that_names_the_cause() {
         ("run ycsb-a --tier no/tier --tier-size 1G", "no such directory"),
         ("run ycsb-a --tier-size 1G --admission sometimes", "sometimes"),
         ("run ycsb-a --report no/page.html", "cannot write the report no/page.html"),
+        ("run ycsb-a --report w", "is not named .html"),
         ("run ycsb-a -o recordcount=999999999999", "shrink it with --scale"),
     ];
     for (arguments, cause) in cases {
@@ -108,7 +109,8 @@ fn interrupt(bench: &Bench, arguments: &str, ready: impl Fn() -> bool) -> serde_
 #[test]
 fn ctrl_c_prints_the_results_so_far_and_cleans_up() {
     let bench = Bench::with_workload(
-        "icount=1000\nrun_time=600\nbackup_interval=100ms\nthreads=((count=1,reads=1,throttle=1000))",
+        "icount=1000\nrun_time=600\nbackup_interval=100ms\n\
+         threads=((count=1,reads=1,throttle=1000))",
     );
     // A backup shows that the measured phase is under way.
     let backing_up = || {

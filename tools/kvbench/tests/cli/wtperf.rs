@@ -74,7 +74,8 @@ fn a_random_range_is_filled_at_random_and_split_by_range() {
 #[test]
 fn a_group_keeps_to_its_table() {
     let bench = Bench::with_workload(
-        "icount=40\ntable_count=4\nrun_ops=200\nthreads=((count=1,updates=1,update_delta=1,table=3))",
+        "icount=40\ntable_count=4\nrun_ops=200\n\
+         threads=((count=1,updates=1,update_delta=1,table=3))",
     );
     bench.run("w --dir db");
     let db = bench.open("db");
@@ -101,9 +102,9 @@ fn side_tables_follow_every_write() {
 fn chores_run_beside_the_workers_and_truncation_removes_the_oldest() {
     for single_ops in [false, true] {
         let bench = Bench::with_workload(&format!(
-            "icount=1000\nscan_icount=500\nscan_table_count=2\nscan_interval=50ms\nbackup_interval=50ms\n\
+            "icount=1000\nscan_icount=500\nscan_table_count=2\nscan_interval=50ms\n\
              checkpoint_threads=1\ncheckpoint_interval=50ms\nmax_idle_table_cycle=100\n\
-             truncate_single_ops={single_ops}\nrun_ops=1500\n\
+             backup_interval=50ms\ntruncate_single_ops={single_ops}\nrun_ops=1500\n\
              threads=((count=1,inserts=1,reads=1,throttle=1000),\\\n\
                       (count=1,truncate=1,truncate_count=1000,truncate_pct=10))"
         ));
