@@ -90,7 +90,11 @@ impl Slot {
     pub(crate) fn read(file: &NamedFile, offset: u64) -> Result<Self> {
         let mut sector = [0; LEN];
         let len = file.size()?.saturating_sub(offset).min(SECTOR) as usize;
-        file.read_at(&mut sector[..len], offset)?;
+        match len {
+            0 if offset == 0 => return Err(Error::corrupt(file.path(), 0, "the file is empty")),
+            0 => {}
+            _ => file.read_at(&mut sector[..len], offset)?,
+        }
         Ok(Self::decode(&sector))
     }
 }

@@ -1,0 +1,118 @@
+//! The long versions of the crash and memory tests.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use clap::Parser;
+use parking_lot::Mutex;
+use tierstone::Options;
+use tierstone_tests::{footprint, kill, model};
+
+#[derive(Parser)]
+enum Command {
+    /// 100,000 simulated crashes, then 1,000 real kills
+    All {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+    },
+    /// The model test on a simulated disk, from one seed upwards
+    Simulate {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        #[arg(long, default_value_t = 100_000)]
+        crashes: u64,
+    },
+    /// Kill real processes
+    Kill {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        #[arg(long, default_value_t = 1000)]
+        kills: u64,
+    },
+    /// Load, update and scan under a 32 MiB cache, and watch the memory
+    Churn {
+        #[arg(long, default_value_t = 10_000_000)]
+        records: u64,
+        /// Bytes in each value
+        #[arg(long, default_value_t = 100)]
+        len: usize,
+        /// How many of them do not compress
+        #[arg(long, default_value_t = 50)]
+        random: usize,
+    },
+    /// Rewrite everything under an open scan, and watch the memory and the disk
+    OldScan,
+    /// Many threads on a small cache: watch the memory and the slowest call
+    Crowd {
+        #[arg(long, default_value_t = 100)]
+        threads: u64,
+        #[arg(long, default_value_t = 3000)]
+        rounds: u64,
+    },
+    /// Commit far more than the cache holds, and see that the memory comes back
+    LargeCommits,
+    /// Open and drop 300 times, and look for leaks
+    Reopen,
+    #[command(hide = true)]
+    Child { dir: PathBuf },
+    /// Print how many rows a database has, or why it does not open
+    #[command(hide = true)]
+    Count {
+        dir: PathBuf,
+        #[arg(long)]
+        read_only: bool,
+    },
+}
+
+fn simulate(first_seed: u64, crashes: u64) {
+    let (seed, total) = (AtomicU64::new(first_seed), Mutex::new(model::Tally::default()));
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(crashes as usize);
+    std::thread::scope(|scope| {
+        for _ in 0..threads {
+            scope.spawn(|| {
+                while total.lock().crashes < crashes {
+                    let seed = seed.fetch_add(1, Relaxed);
+                    let tally = std::panic::catch_unwind(|| model::crash_test(seed));
+                    *total.lock() += tally.unwrap_or_else(|_| std::process::exit(1));
+                }
+            });
+        }
+    });
+    println!("seeds {first_seed}..{}: nothing lost in {:?}", seed.into_inner(), total.into_inner());
+}
+
+fn kill(seed: u64, kills: u64) {
+    println!(
+        "nothing lost in {:?}",
+        kill::kill_test(&std::env::current_exe().unwrap(), seed, kills)
+    );
+}
+
+fn main() {
+    let scratch = || tempfile::tempdir().unwrap();
+    match Command::parse() {
+        Command::All { seed } => {
+            simulate(seed, 100_000);
+            kill(seed, 1000);
+        }
+        Command::Simulate { seed, crashes } => simulate(seed, crashes),
+        Command::Kill { seed, kills } => kill(seed, kills),
+        Command::Churn { records, len, random } => {
+            footprint::churn(scratch().path(), records, len, random)
+        }
+        Command::OldScan => footprint::old_scan(scratch().path()),
+        Command::Crowd { threads, rounds } => {
+            println!(
+                "the slowest call took {:?}",
+                footprint::crowd(scratch().path(), threads, rounds)
+            );
+        }
+        Command::Reopen => footprint::reopen(scratch().path()),
+        Command::Count { dir, read_only } => match Options::new().read_only(read_only).open(dir) {
+            Ok(db) => println!("{} rows", db.scan(..).map(Result::unwrap).count()),
+            Err(error) => println!("{error}"),
+        },
+        Command::LargeCommits => footprint::large_commits(scratch().path()),
+        Command::Child { dir } => kill::child(&dir).unwrap(),
+    }
+}

@@ -1,0 +1,190 @@
+//! Workloads whose memory is watched. Each runs in a process of its own, on the system allocator,
+//! and fails if its anonymous memory ever passes the limit.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use tierstone::{Admission, Db, Options, Result, Tier, Transaction};
+
+use crate::data::{key, noise, scattered_key};
+
+const MIB: u64 = 1 << 20;
+
+/// The promise for a cache of this size.
+fn promised(cache: u64) -> u64 {
+    cache + cache / 4 + 32 * MIB
+}
+
+/// Zero where there is no `/proc`.
+fn anonymous_memory() -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix("RssAnon:")?.split_whitespace().next()?.parse().ok());
+    kib.unwrap_or(0u64) << 10
+}
+
+/// The bytes in a directory's files.
+pub fn directory_size(dir: &Path) -> u64 {
+    let entries = std::fs::read_dir(dir).unwrap().flatten();
+    entries.filter_map(|entry| entry.metadata().ok()).map(|metadata| metadata.len()).sum()
+}
+
+/// Runs `work`, and returns the most memory and disk seen meanwhile.
+fn watch(dir: &Path, limit: u64, work: impl FnOnce() -> Result<()> + Send) -> (u64, u64) {
+    let (mut memory, mut disk) = (0, 0);
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(work);
+        while !worker.is_finished() {
+            (memory, disk) = (memory.max(anonymous_memory()), disk.max(directory_size(dir)));
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        worker.join().unwrap().unwrap();
+    });
+    println!("peak memory {} MiB, peak disk {} MiB", memory / MIB, disk / MIB);
+    assert!(memory < limit, "the memory is over its limit of {} MiB", limit / MIB);
+    (memory, disk)
+}
+
+/// Loads `records` in random order under a 32 MiB cache, updates each, and scans them.
+/// Of each value's `len` bytes, the first `random` do not compress.
+pub fn churn(dir: &Path, records: u64, len: usize, random: usize) {
+    let value = |key: &[u8], round: u8| {
+        let mut value =
+            noise(u64::from_be_bytes(key.try_into().unwrap()) ^ u64::from(round), random);
+        value.resize(len, round);
+        value
+    };
+    watch(dir, promised(32 * MIB), || {
+        let db = Options::new().cache_size(32 * MIB).open(dir)?;
+        for round in [1, 2] {
+            std::thread::scope(|scope| {
+                for thread in 0..2 {
+                    let (db, keys) = (&db, (thread..records).step_by(2).map(scattered_key));
+                    scope.spawn(move || {
+                        keys.for_each(|key| db.put(key, value(&key, round)).unwrap())
+                    });
+                }
+            });
+        }
+        let (mut rows, mut count) = (db.scan(..), 0);
+        while let Some((key, found)) = rows.next_ref().transpose()? {
+            assert!(found == value(key, 2));
+            count += 1;
+        }
+        assert_eq!((count, db.verify()?.rows), (records, records));
+        Ok(())
+    });
+}
+
+/// Holds one scan open while 57 MiB are rewritten 25 times under a 16 MiB cache.
+pub fn old_scan(dir: &Path) {
+    const ROWS: u64 = 57 * MIB / 1000;
+    let rewrite = |db: &Db, round: u64| {
+        (0..ROWS).try_for_each(|n| db.put(key(n), noise(n + round * ROWS, 1000)))
+    };
+    let (_, disk) = watch(dir, promised(16 * MIB), || {
+        let db = Options::new().cache_size(16 * MIB).open(dir)?;
+        rewrite(&db, 0)?;
+        let mut scan = db.scan(..);
+        let first = scan.next();
+        (1..=25).try_for_each(|round| rewrite(&db, round))?;
+        let mut count = 0;
+        for row in first.into_iter().chain(scan) {
+            assert!(row? == (key(count).into(), noise(count, 1000).into()));
+            count += 1;
+        }
+        assert_eq!((count, db.verify()?.rows), (ROWS, ROWS));
+        Ok(())
+    });
+    assert!(disk < 400 * MIB, "the disk use is over its limit");
+}
+
+/// Commits ten times the cache in one transaction, twice: into one leaf, then all over the tree.
+pub fn large_commits(dir: &Path) {
+    const ROWS: u64 = 160 * MIB / 4000;
+    let db = Options::new().cache_size(16 * MIB).open(dir).unwrap();
+    for round in 0..2 {
+        let write = |txn: &mut Transaction| {
+            (0..ROWS).try_for_each(|n| txn.put(&db, key(n), noise(n + round, 4000)))
+        };
+        db.transact(write).unwrap();
+        let cache = db.stats().cache;
+        println!("{} MiB in the cache, {} MiB in all", cache.used / MIB, anonymous_memory() / MIB);
+        assert!(cache.used <= cache.size + cache.size / 4);
+        assert!(
+            db.scan(..).map(|row| row.unwrap().1).eq((0..ROWS).map(|n| noise(n + round, 4000)))
+        );
+    }
+    assert_eq!(db.verify().unwrap().rows, ROWS);
+}
+
+/// Has `threads` write and read back on a 4 MiB cache with a tier. Returns the slowest call.
+pub fn crowd(dir: &Path, threads: u64, rounds: u64) -> Duration {
+    let (slowest, started) = (AtomicU64::new(0), AtomicBool::new(false));
+    let timed = |call: &mut dyn FnMut() -> Result<()>| {
+        let start = Instant::now();
+        call().unwrap();
+        slowest.fetch_max(start.elapsed().as_micros() as u64, Relaxed);
+    };
+    let work = |db: &Db, thread: u64| {
+        while !started.load(Relaxed) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        let row = |round: u64| {
+            (scattered_key(round * threads + thread), noise(round ^ thread << 32, 400))
+        };
+        for round in 0..rounds {
+            let ((key, value), (old_key, old_value)) =
+                (row(round), row(round * 7919 % (round + 1)));
+            match round % 8 {
+                0 => timed(&mut || db.transact(|txn| txn.put(db, key, &value))),
+                _ => timed(&mut || db.put(key, &value)),
+            }
+            timed(&mut || db.get(key).map(|found| assert!(found.unwrap() == value)));
+            match round % 8 {
+                1 => timed(&mut || {
+                    db.scan(old_key..).next().unwrap().map(|row| assert!(row.1 == old_value))
+                }),
+                _ => {
+                    timed(&mut || db.get(old_key).map(|found| assert!(found.unwrap() == old_value)))
+                }
+            }
+        }
+    };
+    watch(dir, if threads <= 100 { 64 * MIB } else { u64::MAX }, || {
+        let tier = Tier::new(dir.join("tier"), 64 * MIB).admission(Admission::Always);
+        let db = Options::new().cache_size(4 * MIB).tier(tier).open(dir.join("db"))?;
+        std::thread::scope(|scope| {
+            for thread in 0..threads {
+                let (db, work) = (&db, &work);
+                scope.spawn(move || work(db, thread));
+            }
+            started.store(true, Relaxed);
+        });
+        assert!(db.stats().tier.hits > 0);
+        assert_eq!(db.verify()?.rows, threads * rounds);
+        Ok(())
+    });
+    Duration::from_micros(slowest.into_inner())
+}
+
+/// Opens, writes to and drops a database 300 times, in a process where nothing else runs.
+pub fn reopen(dir: &Path) {
+    let count = |what| std::fs::read_dir(format!("/proc/self/{what}")).map_or(0, Iterator::count);
+    let before = (count("fd"), count("task"));
+    for round in 0..300 {
+        Db::open(dir).unwrap().put(key(round), noise(round, 100)).unwrap();
+    }
+    // A joined thread may take a moment to leave `/proc`.
+    for _ in (0..1000).take_while(|_| count("task") > before.1) {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert_eq!((count("fd"), count("task")), before, "descriptors or threads have leaked");
+    println!("{} KiB on disk", directory_size(dir) >> 10);
+    assert!(directory_size(dir) < 2 * MIB);
+    let db = Db::open(dir).unwrap();
+    assert!((0..300).all(|round| db.get(key(round)).unwrap().unwrap() == noise(round, 100)));
+    assert_eq!(db.verify().unwrap().rows, 300);
+}

@@ -1,0 +1,15 @@
+//! The rig that the whole-engine tests in `suite/` and the `torture` program run on.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | [`sim`] | A file system that loses, tears, reorders and fails writes |
+//! | [`model`] | Random calls to the whole API, checked against maps, through crashes |
+//! | [`kill`] | Real processes, killed at random moments |
+//! | [`footprint`] | Workloads whose memory is watched, each in a process of its own |
+//! | [`data`] | Rows that can be checked without being remembered |
+
+pub mod data;
+pub mod footprint;
+pub mod kill;
+pub mod model;
+pub mod sim;

@@ -1,0 +1,242 @@
+//! The file trait, as one process sees the simulated disk.
+
+use std::fmt;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tierstone_blockmgr::fs::{Access, DirLock, File, FileSystem};
+
+use super::disk::{Directory, Disk, stopped};
+use super::inode::Inode;
+use super::{Call, Fault};
+
+#[derive(Clone)]
+pub(super) struct Process {
+    pub disk: Arc<Mutex<Disk>>,
+    pub id: u64,
+}
+
+impl Process {
+    /// Makes one call. A kill comes before or after it; `spoil` is what else a fault leaves behind.
+    fn call<R>(
+        &self,
+        call: Call,
+        work: impl FnOnce(&mut Disk) -> io::Result<R>,
+        spoil: impl FnOnce(&mut Disk, Fault),
+    ) -> io::Result<R> {
+        let mut disk = self.disk.lock();
+        if disk.process != self.id {
+            return Err(stopped());
+        }
+        let Some(fault) = disk.strike(call) else { return work(&mut disk) };
+        match fault {
+            Fault::Kill if disk.rng.bool() => drop(work(&mut disk)),
+            Fault::Panic => {}
+            _ => spoil(&mut disk, fault),
+        }
+        Err(match fault {
+            Fault::Kill => {
+                disk.kill();
+                stopped()
+            }
+            Fault::Error => io::Error::other("an injected I/O error"),
+            Fault::NoSpace => ErrorKind::StorageFull.into(),
+            Fault::Panic => panic!("an injected panic"),
+        })
+    }
+
+    fn atomic<R>(
+        &self,
+        call: Call,
+        work: impl FnOnce(&mut Disk) -> io::Result<R>,
+    ) -> io::Result<R> {
+        self.call(call, work, |_, _| {})
+    }
+
+    /// Undoes something of this process, unless its death has done so.
+    fn release(&self, undo: impl FnOnce(&mut Disk)) {
+        let mut disk = self.disk.lock();
+        if disk.process == self.id {
+            undo(&mut disk);
+        }
+    }
+}
+
+impl fmt::Debug for Process {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "simulated process {}", self.id)
+    }
+}
+
+impl FileSystem for Process {
+    fn open(&self, path: &Path, access: Access, _: bool) -> io::Result<Box<dyn File>> {
+        let call = if access == Access::Create { Call::Allocate } else { Call::Other };
+        let inode = self.atomic(call, |disk| {
+            let inode = match (disk.entry(path), access) {
+                (Ok(_), Access::Create) => return Err(ErrorKind::AlreadyExists.into()),
+                (Ok(entry), _) => entry.ok_or(ErrorKind::IsADirectory)?,
+                (Err(_), Access::Create) => {
+                    disk.next_inode += 1;
+                    let inode = disk.next_inode;
+                    let (dir, name) = disk.parent(path)?;
+                    dir.change((None, Some((name, Some(inode)))));
+                    disk.inodes.insert(inode, Inode::default());
+                    inode
+                }
+                (Err(error), _) => return Err(error),
+            };
+            *disk.handles.entry(inode).or_default() += 1;
+            Ok(inode)
+        })?;
+        Ok(Box::new(Handle { process: self.clone(), inode, access, mapped: false }))
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        self.atomic(Call::Other, |disk| {
+            if disk.entry(path).is_ok() {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            let (parent, name) = disk.parent(path)?;
+            parent.change((None, Some((name, None))));
+            disk.dirs.insert(path.into(), Directory::default());
+            Ok(())
+        })
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+        self.atomic(Call::Other, |disk| Ok(disk.dir(dir)?.entries.keys().cloned().collect()))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.atomic(Call::Other, |disk| {
+            let (entry, (_, from)) = (disk.entry(from)?, disk.parent(from)?);
+            let (dir, to) = disk.parent(to)?;
+            dir.change((Some(from), Some((to, entry))));
+            Ok(())
+        })
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.atomic(Call::Other, |disk| {
+            disk.entry(path)?;
+            let (dir, name) = disk.parent(path)?;
+            dir.change((Some(name), None));
+            Ok(())
+        })
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        let sync = |disk: &mut Disk| {
+            disk.dir(dir)?.sync();
+            disk.forget_unreachable();
+            Ok(())
+        };
+        self.atomic(Call::SyncDir, sync)
+    }
+
+    fn lock(&self, dir: &Path) -> io::Result<DirLock> {
+        self.atomic(Call::Other, |disk| {
+            disk.dir(dir)?;
+            disk.locks.insert(dir.into()).then_some(()).ok_or(ErrorKind::WouldBlock.into())
+        })?;
+        Ok(Box::new(Lock(self.clone(), dir.into())))
+    }
+
+    fn entropy(&self, bytes: &mut [u8]) -> io::Result<()> {
+        self.disk.lock().rng.fill(bytes);
+        Ok(())
+    }
+}
+
+struct Lock(Process, PathBuf);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        self.0.release(|disk| disk.locks.retain(|dir| *dir != self.1));
+    }
+}
+
+struct Handle {
+    process: Process,
+    inode: u64,
+    access: Access,
+    mapped: bool,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.process.release(|disk| {
+            *disk.handles.get_mut(&self.inode).expect("it is open") -= 1;
+            disk.handles.retain(|_, count| *count > 0);
+        });
+    }
+}
+
+impl File for Handle {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        self.process.atomic(Call::Read, |disk| {
+            disk.bytes_moved += buf.len() as u64;
+            let bytes =
+                disk.inode(self.inode).cached.get(offset as usize..offset as usize + buf.len());
+            buf.copy_from_slice(bytes.ok_or(ErrorKind::UnexpectedEof)?);
+            Ok(())
+        })
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
+        assert_ne!(self.access, Access::Read, "a write to a file that is open for reading");
+        let offset = offset as usize;
+        let write = |disk: &mut Disk| {
+            disk.grow(self.inode, offset + buf.len())?;
+            disk.bytes_moved += buf.len() as u64;
+            disk.inode(self.inode).write(buf, offset);
+            Ok(())
+        };
+        let cut_short = |disk: &mut Disk, _| {
+            let cut = disk.rng.usize(..buf.len().max(1));
+            // A copy into a mapping may run in either direction. A system call stops at a sector.
+            let part = match self.mapped {
+                true if disk.rng.bool() => cut..buf.len(),
+                true => 0..cut,
+                false => 0..((offset + cut) / 512 * 512).saturating_sub(offset),
+            };
+            disk.inode(self.inode).write(&buf[part.clone()], offset + part.start);
+        };
+        self.process.call(if self.mapped { Call::Store } else { Call::Write }, write, cut_short)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.process.atomic(Call::Other, |disk| Ok(disk.inode(self.inode).cached.len() as u64))
+    }
+
+    fn allocate(&self, _: u64, to: u64) -> io::Result<()> {
+        self.process.atomic(Call::Allocate, |disk| disk.grow(self.inode, to as usize))
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.process.atomic(Call::Other, |disk| {
+            disk.inode(self.inode).resize(size as usize);
+            Ok(())
+        })
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let sync = |disk: &mut Disk| {
+            disk.inode(self.inode).sync();
+            Ok(())
+        };
+        self.process.call(Call::Sync, sync, |disk, fault| {
+            if fault != Fault::Kill {
+                let mut rng = disk.rng.fork();
+                disk.inode(self.inode).fail_sync(&mut rng);
+                disk.failed_syncs += 1;
+            }
+        })
+    }
+
+    fn map(&mut self) {
+        self.mapped = self.process.disk.lock().mapping;
+    }
+}

@@ -1,0 +1,186 @@
+//! Failed syncs, full disks and panics.
+
+use std::time::Duration;
+
+use tierstone::{Db, Durability, Error, Options, testing};
+use tierstone_tests::data::{key, noise};
+use tierstone_tests::sim::{Call, Fault, Sim};
+
+use crate::fixture::{assert_fails, fill, holds, small};
+
+const DIR: &str = "/db";
+
+fn open(sim: &Sim, durability: Durability) -> Db {
+    sim.options(small().durability(durability)).open(DIR).unwrap()
+}
+
+/// Puts until that fails. Returns how many rows there are then, and the error.
+fn fill_until_error(db: &Db, from: u64) -> (u64, Error) {
+    (from..).find_map(|n| db.put(key(n), noise(n, 500)).err().map(|error| (n, error))).unwrap()
+}
+
+#[test]
+fn after_any_failed_sync_writes_stop_reads_go_on_and_no_acknowledged_commit_is_lost() {
+    for (seed, call) in
+        (0..120).zip([Call::Sync, Call::Sync, Call::Sync, Call::SyncDir].into_iter().cycle())
+    {
+        let sim = Sim::new(seed);
+        let db = open(&sim, Durability::Sync);
+        sim.inject(Fault::Error, Some(call), seed % if call == Call::Sync { 29 } else { 3 });
+        let mut acknowledged = 0;
+        let error = loop {
+            let put =
+                db.put(key(acknowledged), noise(acknowledged, 500)).inspect(|()| acknowledged += 1);
+            if let Err(error) =
+                put.and_then(|()| if acknowledged % 5 == 0 { db.checkpoint() } else { Ok(()) })
+            {
+                break error;
+            }
+        };
+        assert!(
+            matches!(error, Error::Halted { .. }) && error.to_string().contains("cannot sync"),
+            "{error}"
+        );
+        assert_fails!(db.put("k", "v"), Error::Halted { .. });
+        assert_fails!(db.sync(), Error::Halted { .. });
+        assert!(holds(db.scan(..), 0..acknowledged, 500));
+        assert_fails!(db.close(), Error::Halted { .. });
+
+        let db = open(&sim, Durability::Sync);
+        let rows = db.scan(..).count() as u64;
+        fill(&db, rows..rows + 3, 500);
+        sim.lose_power();
+        let db = open(&sim, Durability::Sync);
+        assert!(rows >= acknowledged && holds(db.scan(..), 0..rows + 3, 500), "seed {seed}");
+        db.verify().unwrap();
+    }
+}
+
+#[test]
+fn a_full_disk_can_be_reopened_read_deleted_from_and_written_to_again() {
+    let durabilities = [Durability::Sync, Durability::Buffered, Durability::Checkpoint];
+    for (seed, durability) in (0..18).zip(durabilities.into_iter().cycle()) {
+        let sim = Sim::new(seed);
+        let db = open(&sim, durability);
+        sim.limit_space(Some(1_500_000 + seed as usize * 123_456));
+        let (rows, error) = fill_until_error(&db, 0);
+        assert!(matches!(error, Error::DiskFull { .. }) && rows > 1000, "{error} after {rows}");
+        assert!(holds(db.scan(..), 0..rows, 500));
+        if seed % 2 == 0 {
+            db.close().unwrap();
+        }
+        sim.kill();
+        // Someone else takes whatever the close gave back.
+        sim.limit_space(Some(0));
+
+        let db = open(&sim, durability);
+        assert!(holds(db.scan(..), 0..rows, 500));
+        (0..200).for_each(|n| db.delete(key(n)).unwrap());
+        db.delete_range(..key(rows - 100)).unwrap();
+        let full = sim.used();
+        db.compact().unwrap();
+        assert!(sim.used() < full / 2, "{} of {full} bytes are still in use", sim.used());
+
+        fill(&db, rows..rows + 500, 500);
+        let (end, _) = fill_until_error(&db, rows + 500);
+        sim.limit_space(None);
+        fill(&db, end..end + 500, 500);
+        assert!(holds(db.scan(..), rows - 100..end + 500, 500));
+        db.verify().unwrap();
+    }
+}
+
+#[test]
+fn the_reserve_lets_a_recovery_finish_on_a_disk_that_filled_after_the_crash() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Buffered);
+    fill(&db, 0..5000, 500);
+    db.compact().unwrap();
+    // One small change to every leaf: far more to rewrite than was logged.
+    (0..5000).step_by(10).for_each(|n| fill(&db, n..n + 1, 500));
+    sim.kill();
+    sim.limit_space(Some(0));
+
+    let db = open(&sim, Durability::Buffered);
+    assert_eq!((db.stats().checkpoint.count, db.stats().cache.dirty), (1, 0));
+    assert!(holds(db.scan(..), 0..5000, 500));
+}
+
+#[test]
+fn opening_after_a_crash_takes_the_same_io_at_ten_times_the_data() {
+    let io_to_recover = |rows: u64| {
+        let sim = Sim::new(0);
+        let db = open(&sim, Durability::Buffered);
+        db.bulk_load((0..rows).map(|n| (key(n), noise(n, 200))))
+            .and_then(|_| db.checkpoint())
+            .unwrap();
+        (0..200).for_each(|n| db.put(key(n * rows / 200), "new").unwrap());
+        sim.kill();
+        let before = sim.bytes_moved();
+        let db = open(&sim, Durability::Buffered);
+        let moved = sim.bytes_moved() - before;
+        assert_eq!(db.verify().unwrap().rows, rows);
+        moved
+    };
+    let (small, large) = (io_to_recover(20_000), io_to_recover(200_000));
+    assert!(large < small + small / 4, "{large} bytes against {small}");
+}
+
+fn with_threads(sim: &Sim, options: Options) -> Db {
+    testing::with_file_system(options, sim.process()).open(DIR).unwrap()
+}
+
+/// The first error of a call that writes nothing itself.
+fn await_failure(db: &Db) -> Error {
+    let wait = |_| {
+        db.delete_range("b".."a")
+            .and_then(|()| db.sync())
+            .map(|()| std::thread::sleep(Duration::from_millis(5)))
+            .err()
+    };
+    (0..10_000).find_map(wait).expect("the failure reaches the caller")
+}
+
+#[test]
+fn a_background_failure_reaches_the_caller_once() {
+    let sim = Sim::new(0);
+    let db = with_threads(&sim, small().checkpoint_interval(Duration::from_millis(5)));
+    fill(&db, 0..100, 500);
+    db.checkpoint().unwrap();
+    drop(db);
+    let db = with_threads(&sim, small().checkpoint_interval(Duration::from_millis(5)));
+    db.get(key(0)).unwrap();
+    // Only the checkpoint that merges this put has to read the leaf.
+    sim.inject(Fault::Error, Some(Call::Read), 0);
+    fill(&db, 99..100, 500);
+    assert!(matches!(await_failure(&db), Error::Io { action: "read", .. }));
+    fill(&db, 100..101, 500);
+    assert_eq!(db.verify().unwrap().rows, 101);
+}
+
+#[test]
+fn a_panic_in_a_background_thread_halts_writes_and_damages_nothing() {
+    for (call, skip) in
+        [(Call::Sync, 0), (Call::Sync, 2), (Call::Sync, 3), (Call::Write, 1), (Call::Write, 2)]
+    {
+        let sim = Sim::new(0);
+        let db = with_threads(
+            &sim,
+            small().checkpoint_log_size(4000).sync_interval(Duration::from_secs(3600)),
+        );
+        fill(&db, 0..7, 500);
+        // This takes the log past its limit, and is the last I/O of this thread.
+        sim.inject(Fault::Panic, Some(call), skip);
+        fill(&db, 7..8, 500);
+        while sim.faults() == 0 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        assert!(matches!(await_failure(&db), Error::Halted { .. }));
+        assert!(holds(db.scan(..), 0..8, 500));
+        assert_fails!(db.close(), Error::Halted { .. });
+
+        let db = open(&sim, Durability::Buffered);
+        assert!(holds(db.scan(..), 0..8, 500));
+        db.verify().unwrap();
+    }
+}

@@ -1,0 +1,130 @@
+//! A database in a temporary directory, verified when its test ends.
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, Range};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use tempfile::TempDir;
+use tierstone::{Bytes, Db, Options, Scan, Table};
+use tierstone_tests::data::{key, noise};
+
+pub const MIB: u64 = 1 << 20;
+pub const DATA_FILE: &str = "data.tierstone";
+pub const TORTURE: &str = env!("CARGO_BIN_EXE_torture");
+
+/// Asserts that a call fails with an error of this shape, and gives its message.
+macro_rules! assert_fails {
+    ($call:expr, $pattern:pat) => {
+        match $call {
+            Err(error @ $pattern) => error.to_string(),
+            other => panic!("expected {}, got {:?}", stringify!($pattern), other.map(drop)),
+        }
+    };
+}
+pub(crate) use assert_fails;
+
+pub struct TestDb {
+    db: Db,
+    pub options: Options,
+    dir: TempDir,
+}
+
+pub fn small() -> Options {
+    Options::new().cache_size(MIB)
+}
+
+impl TestDb {
+    pub fn new() -> Self {
+        Self::with(small())
+    }
+
+    pub fn with(options: Options) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        Self { db: options.open(dir.path().join("db")).unwrap(), options, dir }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.sibling("db")
+    }
+
+    /// A path that does not exist yet.
+    pub fn sibling(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Closes it, calls `between`, and opens it with its present options.
+    pub fn reopen_after(&mut self, between: impl FnOnce(&Path)) {
+        self.db.close().unwrap();
+        between(&self.path());
+        self.db = self.options.open(self.path()).unwrap();
+    }
+
+    pub fn reopen(&mut self) {
+        self.reopen_after(|_| {});
+    }
+}
+
+impl Deref for TestDb {
+    type Target = Db;
+
+    fn deref(&self) -> &Db {
+        &self.db
+    }
+}
+
+impl Drop for TestDb {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.db.verify().unwrap();
+            self.db.close().unwrap();
+        }
+    }
+}
+
+/// Puts the numbered rows, with values of `len` bytes.
+pub fn fill(table: &Table, numbers: Range<u64>, len: usize) {
+    numbers.for_each(|n| table.put(key(n), noise(n, len)).unwrap());
+}
+
+/// Whether a scan yields exactly the rows that [`fill`] puts.
+pub fn holds(scan: Scan, numbers: impl Iterator<Item = u64>, len: usize) -> bool {
+    scan.map(Result::unwrap).eq(numbers.map(|n| (Bytes::from(key(n)), noise(n, len).into())))
+}
+
+pub fn files(dir: &Path) -> BTreeMap<String, Vec<u8>> {
+    let entries = std::fs::read_dir(dir).unwrap().map(Result::unwrap);
+    entries
+        .map(|e| (e.file_name().into_string().unwrap(), std::fs::read(e.path()).unwrap()))
+        .collect()
+}
+
+/// Copies a directory as a crash would leave it. Nothing may be writing to it.
+pub fn copy_files(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    files(from).into_iter().for_each(|(name, bytes)| std::fs::write(to.join(name), bytes).unwrap());
+}
+
+pub fn find(haystack: &[u8], needle: &[u8]) -> Option<usize> {
+    haystack.windows(needle.len()).position(|window| window == needle)
+}
+
+/// Calls `background` with rising numbers, on another thread, for as long as `work` runs.
+pub fn while_running<R>(mut background: impl FnMut(u64) + Send, work: impl FnOnce() -> R) -> R {
+    struct Stop<'a>(&'a AtomicBool);
+    impl Drop for Stop<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let stop = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| (0..).take_while(|_| !stop.load(Relaxed)).for_each(&mut background));
+        let _stop = Stop(&stop);
+        work()
+    })
+}
+
+pub fn number(value: Option<Bytes>) -> u64 {
+    value.map_or(0, |value| u64::from_be_bytes(value[..8].try_into().unwrap()))
+}

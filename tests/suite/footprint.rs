@@ -1,0 +1,51 @@
+//! Memory, disk and descriptors, each watched in a process of its own.
+
+use std::process::Command;
+
+use crate::fixture::TORTURE;
+
+fn torture(arguments: &str) {
+    let output = Command::new(TORTURE).args(arguments.split(' ')).output().unwrap();
+    let [out, err] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
+    assert!(output.status.success(), "torture {arguments}\n{out}{err}");
+}
+
+#[test]
+fn data_far_beyond_the_cache_stays_within_the_budget() {
+    torture("churn --records 600000");
+}
+
+#[test]
+fn one_byte_values_stay_within_the_budget() {
+    torture("churn --records 1500000 --len 1 --random 1");
+}
+
+#[test]
+fn values_that_compress_a_hundredfold_stay_within_the_budget() {
+    torture("churn --records 100000 --len 2000 --random 4");
+}
+
+#[test]
+fn an_old_scan_sees_its_own_rows_and_bloats_neither_memory_nor_disk() {
+    torture("old-scan");
+}
+
+#[test]
+fn a_transaction_of_ten_times_the_cache_commits_and_leaves_the_cache_within_its_size() {
+    torture("large-commits");
+}
+
+#[test]
+fn a_hundred_threads_read_their_own_writes_within_64_mib() {
+    torture("crowd --threads 100 --rounds 600");
+}
+
+#[test]
+fn four_hundred_and_thirty_threads_read_their_own_writes() {
+    torture("crowd --threads 430 --rounds 100");
+}
+
+#[test]
+fn three_hundred_openings_leak_nothing_and_lose_nothing() {
+    torture("reopen");
+}

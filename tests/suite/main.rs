@@ -1,0 +1,14 @@
+//! Whole-engine tests, in one program so that they link once and run in parallel.
+
+mod basics;
+mod damage;
+mod encryption;
+mod failures;
+mod fixture;
+mod footprint;
+mod isolation;
+mod model;
+mod operations;
+mod tables;
+mod tier;
+mod upkeep;
