@@ -101,7 +101,7 @@ impl BlockManager {
         while let Some(last) = unused.pop_if(|last| last.end == end) {
             end = last.start;
         }
-        let free_list = self.write_as(free_list, &Extents::encode(unused), Address::NONE)?;
+        let free_list = self.write_one(free_list, &Extents::encode(unused))?;
         // Only this checkpoint needs it, and the pin keeps it for as long as that lasts.
         self.free(free_list);
         self.changing(|devices| devices.file.sync())?;

@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! | --- | --- |
 //! | [`fs`] | The file trait, and the operating system behind it |
-//! | `store` | Reading, writing and freeing blocks, with the tier beside the file |
+//! | `store`, `writer` | Reading, writing and freeing blocks, with the tier beside the file |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `extents` | Which bytes are free, and when freed ones may be used again |
@@ -26,6 +26,7 @@ mod space;
 mod store;
 pub mod sync;
 pub mod wire;
+mod writer;
 
 pub use address::Address;
 pub use checkpoint::{Audit, Capture};
@@ -36,6 +37,7 @@ pub use extents::{Extent, Extents};
 pub use header::{FORMAT_VERSION, LogStart, Manifest};
 pub use space::{Pin, SpaceStats};
 pub use store::{BlockManager, Config, IoStats};
+pub use writer::BlockWriter;
 
 /// The decoders of stored bytes, for property tests and fuzzers.
 pub mod decoders {

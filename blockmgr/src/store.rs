@@ -1,4 +1,4 @@
-//! Reading, writing and freeing blocks. A block is never changed in place, and every read is
+//! Opening a data file, and reading and freeing its blocks. A block is never changed in place, and every read is
 //! checked against the checksum in its address, whether the file or the tier served it.
 
 use std::path::PathBuf;
@@ -54,14 +54,14 @@ pub struct IoStats {
 /// What [`BlockManager::close`] lets go of.
 pub(crate) struct Devices {
     pub file: NamedFile,
-    tier: Option<nvcache::Cache>,
+    pub tier: Option<nvcache::Cache>,
 }
 
 /// One data file.
 pub struct BlockManager {
     pub(crate) path: PathBuf,
     devices: RwLock<Option<Devices>>,
-    codec: Codec,
+    pub(crate) codec: Codec,
     cipher: Option<Arc<Cipher>>,
     read_only: bool,
     run: u32,
@@ -218,32 +218,6 @@ impl BlockManager {
         BlockId { serial: self.next_serial.fetch_add(1, Relaxed), run: self.run }
     }
 
-    /// Writes a new block. `replaces` tells the tier which block it is a rewrite of, if any.
-    pub fn write(&self, raw: &[u8], replaces: Address) -> Result<Address> {
-        self.write_as(self.next_id(), raw, replaces)
-    }
-
-    pub(crate) fn write_as(&self, id: BlockId, raw: &[u8], replaces: Address) -> Result<Address> {
-        let mut stored = self.codec.encode(raw);
-        if let Some(cipher) = &self.cipher {
-            cipher.seal(&mut stored, 0, &id.to_bytes());
-        }
-        let len = (stored.len() as u64).next_multiple_of(SECTOR);
-        let address = Address::new(self.allocate(len)?, id, &stored);
-        stored.resize(len as usize, 0);
-        self.changing(|Devices { file, tier }| {
-            file.write_at(&stored, address.offset())?;
-            self.io.blocks_written.fetch_add(1, Relaxed);
-            self.io.bytes_written.fetch_add(len, Relaxed);
-            if let Some(tier) = tier {
-                let replaces = (!replaces.is_none()).then(|| replaces.tier_key());
-                tier.notify_write(address.tier_key(), &stored[..address.stored_len()], replaces);
-            }
-            Ok(address)
-        })
-        .inspect_err(|_| self.space.with(|space| space.release(address.extent())))
-    }
-
     /// Frees a block that the live tree no longer points to.
     pub fn free(&self, address: Address) {
         if address.is_none() {
@@ -260,7 +234,7 @@ impl BlockManager {
         self.space.pin(|| self.next_serial.load(Relaxed))
     }
 
-    fn allocate(&self, len: u64) -> Result<u64> {
+    pub(crate) fn allocate(&self, len: u64) -> Result<u64> {
         let fit = || self.space.with(|space| space.allocate(len));
         if let Some(offset) = fit() {
             return Ok(offset);

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tierstone_blockmgr::{Address, Result};
+use tierstone_blockmgr::{Address, BlockWriter, Result};
 
 use crate::heap::Shared;
 use crate::key::{Key, common_prefix};
@@ -39,7 +39,7 @@ pub(crate) struct LeafWriter<'a> {
     rows: Vec<Pending>,
     last_key: Key,
     pub leaves: Vec<Entry>,
-    written: Vec<Address>,
+    blocks: BlockWriter<'a>,
     /// The size of the last page.
     pub last_size: usize,
 }
@@ -55,7 +55,7 @@ impl<'a> LeafWriter<'a> {
             rows: Vec::new(),
             last_key: Key::new(),
             leaves: Vec::new(),
-            written: Vec::new(),
+            blocks: tree.blocks.writer(),
             last_size: 0,
         }
     }
@@ -64,19 +64,13 @@ impl<'a> LeafWriter<'a> {
         self.bytes.len() + self.rows.len() * ROW_OVERHEAD
     }
 
-    fn write_block(&mut self, bytes: &[u8], replaces: Address) -> Result<Address> {
-        let address = self.tree.blocks.write(bytes, replaces)?;
-        self.written.push(address);
-        Ok(address)
-    }
-
     /// Adds a row whose key is `prefix` and `suffix` together.
     pub fn push(&mut self, prefix: &[u8], suffix: &[u8], value: Stored) -> Result<()> {
         if let Stored::Inline(value) = value
             && value.len() > LARGEST_INLINE
         {
             let large =
-                Large { address: self.write_block(value, Address::NONE)?, len: value.len() };
+                Large { address: self.blocks.write(value, Address::NONE)?, len: value.len() };
             return self.push(prefix, suffix, Stored::Large(&large.encode()));
         }
         let start = self.bytes.len();
@@ -103,7 +97,7 @@ impl<'a> LeafWriter<'a> {
             let even = size.div_ceil(size.div_ceil(self.tree.config.page_size));
             self.cut(if self.dense { usize::MAX } else { even })?;
         }
-        Ok(())
+        self.blocks.flush()
     }
 
     /// Writes the first rows as a page: at least one, until it has `target` bytes or is full.
@@ -133,7 +127,7 @@ impl<'a> LeafWriter<'a> {
             (row.key, row.end) = (row.key.start - taken..row.key.end - taken, row.end - taken);
         }
 
-        let child = Child { address: self.write_block(page.bytes(), self.replaces)?, has_large };
+        let child = Child { address: self.blocks.write(page.bytes(), self.replaces)?, has_large };
         self.tree.counters.pages_written.fetch_add(1, Relaxed);
         let node = self.cached(child, page);
         self.leaves.push(Entry { start, child, node });
@@ -157,14 +151,6 @@ impl<'a> LeafWriter<'a> {
 
     /// The blocks are in the tree now.
     pub fn keep(&mut self) {
-        self.written.clear();
-    }
-}
-
-impl Drop for LeafWriter<'_> {
-    fn drop(&mut self) {
-        for &address in &self.written {
-            self.tree.blocks.free(address);
-        }
+        self.blocks.keep();
     }
 }

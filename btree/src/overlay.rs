@@ -18,7 +18,7 @@ use tierstone_blockmgr::sync::{AtomicPtr, Mutex};
 
 use crate::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
 use crate::heap;
-use crate::key::{Commit, hash};
+use crate::key::{Commit, Key, hash};
 
 /// Each level links a quarter of the one below, which serves a million entries.
 const LEVELS: usize = 10;
@@ -283,6 +283,11 @@ impl Overlay {
     /// Every version, by key and then newest first.
     pub fn versions(&self) -> impl Iterator<Item = Version<'_>> {
         Version::follow(&self.head[0]).into_iter().flat_map(Version::onwards)
+    }
+
+    /// A key that is surely in its leaf's range, or an empty one while it has no version.
+    pub fn first_key(&self) -> Key {
+        self.versions().next().map_or_else(Key::new, |version| Key::from_slice(version.key()))
     }
 
     /// Marks what `find` finds in this overlay.

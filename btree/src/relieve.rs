@@ -128,7 +128,7 @@ impl Tree {
                 laps += 1;
                 continue;
             };
-            let mut leaves = self.dirty_leaves(parent.inner(), &range.start, horizon);
+            let mut leaves = self.dirty_leaves(parent.inner(), horizon);
             // The small overlays may yet grow, unless it is their parent that has to go.
             if !self.is_crowded() {
                 let (total, count) =

@@ -141,7 +141,7 @@ impl Tree {
         }
         let bytes = node.encode(&state);
         drop(state);
-        let mut spare = self.blocks.write(&bytes, Address::NONE)?;
+        let mut spare = self.blocks.write(&bytes)?;
         {
             // Under the shape lock, eviction cannot see it clean before its parent knows where it is.
             let _shape = self.shape.lock();

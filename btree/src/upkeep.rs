@@ -39,20 +39,11 @@ impl Tree {
 
     /// The leaves of `parent` that have versions up to `horizon`: a key of each, and the size of
     /// its overlay.
-    pub(crate) fn dirty_leaves(
-        &self,
-        parent: &Inner,
-        start: &[u8],
-        horizon: Commit,
-    ) -> Vec<(Key, u64)> {
+    pub(crate) fn dirty_leaves(&self, parent: &Inner, horizon: Commit) -> Vec<(Key, u64)> {
         let guard = self.epochs.pin();
         let dirty = |i: usize| {
             let overlay = parent.slots[i].load(&guard)?.get().leaf().overlay.load(&guard)?;
-            (overlay.oldest() <= horizon).then(|| {
-                // A leaf's first version is surely in its range, which `start` may no longer be.
-                let key = overlay.versions().next().map(|version| Key::from_slice(version.key()));
-                (key.unwrap_or_else(|| parent.start_of(i, start)), overlay.bytes())
-            })
+            (overlay.oldest() <= horizon).then(|| (overlay.first_key(), overlay.bytes()))
         };
         if parent.level == 1 {
             (0..parent.slots.len()).filter_map(dirty).collect()
@@ -146,7 +137,7 @@ impl Upkeep<'_> {
             let next = next_frontier(&tree.anchor, &KeyRange::all(), &from, &tree.epochs.pin());
             let Some((parent, range)) = next else { return Ok(()) };
             let started = Instant::now();
-            for (key, _) in tree.dirty_leaves(parent.inner(), &range.start, commit) {
+            for (key, _) in tree.dirty_leaves(parent.inner(), commit) {
                 if tree.is_dirty(&key, commit) {
                     tree.reconcile(&key, Patience::Wait)?;
                     tree.make_room();

@@ -52,23 +52,26 @@ impl Tree {
         self.locate(&self.anchor, key, Side::At, None).map(Target)
     }
 
-    /// Adds a version to `commit`, which is not yet published. `None` deletes the key.
-    /// Returns whether to call [`Tree::tidy`] once it is.
+    /// Adds a version to `commit`, which is not yet published. `None` deletes the key. `target` was
+    /// found for this very key. Returns the leaf to [`Tree::tidy`] afterwards, if it wants that.
     pub fn write(
         &self,
-        target: &mut Target,
+        target: &Target,
         key: &[u8],
         value: Option<&[u8]>,
         commit: Commit,
-    ) -> Result<bool> {
+    ) -> Result<Option<Target>> {
+        // The successor of a split leaf is good for this key only, so the caller never gets it.
+        let mut successor = None;
         loop {
-            let leaf = target.0.leaf();
-            let state = leaf.latch.lock();
+            let Target(node) = successor.as_ref().unwrap_or(target);
+            let state = node.leaf().latch.lock();
             if !state.retired {
-                return Ok(self.insert(leaf, key, value, commit) >= self.tidy_at(&state));
+                let untidy = self.insert(node.leaf(), key, value, commit) >= self.tidy_at(&state);
+                return Ok(untidy.then(|| Target(node.clone())));
             }
             drop(state);
-            *target = self.target(key)?;
+            successor = Some(self.target(key)?);
         }
     }
 
@@ -96,7 +99,7 @@ impl Tree {
 
     /// Shrinks a large overlay: in memory if most of it is overwritten, else by reconciling it.
     /// It never waits for another thread's work.
-    pub fn tidy(&self, target: &Target, key: &[u8]) -> Result<()> {
+    pub fn tidy(&self, target: &Target) -> Result<()> {
         let leaf = target.0.leaf();
         let Some(claim) = leaf.claim.try_lock() else { return Ok(()) };
         let Some(overlay) = leaf.overlay.get(&self.epochs.pin()) else { return Ok(()) };
@@ -119,7 +122,7 @@ impl Tree {
         if mergeable * 2 < live {
             self.hold_back();
         } else if let Some(_permit) = self.relief.try_permit(self) {
-            self.reconcile(key, Patience::Skip)?;
+            self.reconcile(&overlay.first_key(), Patience::Skip)?;
         }
         Ok(())
     }

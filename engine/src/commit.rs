@@ -132,7 +132,7 @@ impl Engine {
     #[inline]
     fn attempt(&self, request: Request, size: u64, mode: Mode) -> Result<(), Refusal> {
         let batch = request.batch;
-        let mut targets = self.targets(batch)?;
+        let targets = self.targets(batch)?;
         let page = u64::from(self.options.page_size);
         let rewrites: u64 = targets.iter().map(|(_, target)| target.rewrite_cost()).sum();
         let cost = size + rewrites + 2 * page * batch.ranges.len() as u64;
@@ -147,7 +147,7 @@ impl Engine {
         drop(record);
 
         let numbered = Numbered(self);
-        let result = self.finish(request, commit, ticket, &mut targets);
+        let result = self.finish(request, commit, ticket, &targets);
         std::mem::forget(numbered);
         let untidy = result.map_err(|error| {
             let error = self.halt(error);
@@ -155,8 +155,8 @@ impl Engine {
             request.status.inspect(|(table, _)| table.set_status(Status::Live));
             Refusal::Final(error)
         })?;
-        for (row, target) in untidy.into_iter().map(|i| &targets[i]) {
-            self.in_background(self.tree.tidy(target, batch.rows[*row].key));
+        for target in &untidy {
+            self.in_background(self.tree.tidy(target));
         }
         Ok(())
     }
@@ -227,8 +227,8 @@ impl Engine {
         request: Request,
         commit: Commit,
         ticket: Option<Ticket>,
-        targets: &mut Targets,
-    ) -> Result<SmallVec<[usize; 2]>> {
+        targets: &Targets,
+    ) -> Result<Vec<Target>> {
         let untidy = self.apply(request.batch, commit, targets)?;
         if let Some((table, Status::Live)) = request.status {
             self.tree.lift_veil(&table.range(), commit);
@@ -244,25 +244,18 @@ impl Engine {
 
     /// Adds a batch's versions to the tree. Returns the targets that want tidying.
     #[inline]
-    pub fn apply(
-        &self,
-        batch: Batch,
-        commit: Commit,
-        targets: &mut Targets,
-    ) -> Result<SmallVec<[usize; 2]>> {
+    pub fn apply(&self, batch: Batch, commit: Commit, targets: &Targets) -> Result<Vec<Target>> {
         if !batch.ranges.is_empty() {
             self.tree.delete_ranges(batch.ranges, commit);
         }
-        let mut untidy = SmallVec::new();
-        for i in 0..targets.len() {
-            let end = targets.get(i + 1).map_or(batch.rows.len(), |(first, _)| *first);
-            let (first, target) = &mut targets[i];
-            let mut wants_tidying = false;
+        let mut untidy: Vec<Target> = Vec::new();
+        for (i, (first, target)) in targets.iter().enumerate() {
+            let end = targets.get(i + 1).map_or(batch.rows.len(), |(next, _)| *next);
             for row in &batch.rows[*first..end] {
-                wants_tidying |= self.tree.write(target, row.key, row.value, commit)?;
-            }
-            if wants_tidying {
-                untidy.push(i);
+                let leaf = self.tree.write(target, row.key, row.value, commit)?;
+                let is_new =
+                    |leaf: &Target| !untidy.last().is_some_and(|last| last.same_leaf(leaf));
+                untidy.extend(leaf.filter(is_new));
             }
         }
         Ok(untidy)

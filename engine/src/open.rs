@@ -151,14 +151,10 @@ impl Engine {
     /// Commits in memory alone, before any other thread runs.
     pub fn recover(&self, batch: Batch) -> Result<()> {
         let commit = self.tree.visible().next();
-        let mut targets = self.targets(batch)?;
-        let untidy = self.apply(batch, commit, &mut targets)?;
+        let untidy = self.apply(batch, commit, &self.targets(batch)?)?;
         self.sequencer.lock().last = commit;
         self.tree.publish(commit);
-        for (row, target) in untidy.into_iter().map(|i| &targets[i]) {
-            tolerate_full_disk(self.tree.tidy(target, batch.rows[*row].key))?;
-        }
-        drop(targets);
+        untidy.into_iter().try_for_each(|target| tolerate_full_disk(self.tree.tidy(&target)))?;
         tolerate_full_disk(self.tree.throttle_range_deletes())?;
         tolerate_full_disk(self.tree.throttle(batch.size(), || Ok(())))
     }
