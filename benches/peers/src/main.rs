@@ -1,0 +1,53 @@
+//! The same workloads on Tierstone and on its peers, in interleaved rounds, with ratios.
+
+mod phases;
+mod stores;
+mod suites;
+mod table;
+mod workload;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+
+use crate::suites::Suite;
+use crate::workload::KeyShape;
+
+#[derive(Parser)]
+struct Args {
+    /// What to run; all by default
+    suites: Vec<Suite>,
+    /// How often each engine runs; the table has the medians
+    #[arg(long, default_value_t = 3)]
+    rounds: usize,
+    /// Run only the engines whose names start with one of these
+    #[arg(long, value_delimiter = ',')]
+    engines: Vec<String>,
+    #[arg(long, default_value_t = 1_000_000)]
+    records: u64,
+    /// Bytes in a value, instead of 128 in memory and 1,000 beyond it
+    #[arg(long, value_parser = clap::value_parser!(u16).range(16..))]
+    value_size: Option<u16>,
+    #[arg(long, default_value = "hashed")]
+    keys: KeyShape,
+    /// Draw keys uniformly, instead of by Zipf 0.99
+    #[arg(long)]
+    uniform: bool,
+    /// Multiplies the length of every timed phase
+    #[arg(long, default_value_t = 1.0)]
+    time_scale: f64,
+    /// Where the databases go, in a temporary directory; it must allow direct I/O
+    #[arg(long, default_value = "/var/tmp")]
+    dir: PathBuf,
+    /// Where the tiers go
+    #[arg(long, default_value = "/dev/shm")]
+    tier_dir: PathBuf,
+}
+
+fn main() {
+    let args = Args::parse();
+    let all = [Suite::Memory, Suite::Tiered, Suite::Sync, Suite::Scale];
+    for suite in if args.suites.is_empty() { &all[..] } else { &args.suites } {
+        suite.run(&args).print();
+    }
+}

@@ -1,0 +1,89 @@
+//! One interface over six engines. Any error ends the benchmark.
+
+mod fjall;
+mod lmdb;
+mod redb;
+mod rocksdb;
+mod tierstone;
+mod wiredtiger;
+
+use std::ffi::CString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+#[derive(Clone, Copy)]
+pub struct Settings<'a> {
+    pub dir: &'a Path,
+    pub cache: u64,
+    pub direct: bool,
+    /// Whether each commit is synced. Otherwise it is handed to the operating system.
+    pub sync: bool,
+    /// A directory for the tier, and its size.
+    pub tier: Option<(&'a Path, u64)>,
+}
+
+/// An open database. Dropping it closes it.
+pub trait Store: Sync {
+    fn client(&self) -> Box<dyn Client + '_>;
+    /// The engine's nearest thing to a checkpoint.
+    fn checkpoint(&self);
+    /// Whatever untimed work the engine gains from after a load.
+    fn settle(&self) {}
+}
+
+/// Checks a key and its value.
+pub type CheckRow<'a> = &'a dyn Fn(&[u8], &[u8]);
+
+/// One thread's access. Values are lent wherever the engine can.
+pub trait Client {
+    /// The key must exist.
+    fn get(&mut self, key: &[u8], check: &dyn Fn(&[u8]));
+    fn put(&mut self, key: &[u8], value: &[u8]);
+    /// Reads up to `rows` rows from `start` on, and returns how many there were.
+    fn scan(&mut self, start: &[u8], rows: usize, check: CheckRow) -> usize;
+}
+
+#[derive(Clone, Copy)]
+pub enum Engine {
+    Tierstone,
+    WiredTiger { throttled: bool, page_kib: u32 },
+    RocksDb,
+    Lmdb,
+    Redb,
+    Fjall,
+}
+
+impl Engine {
+    pub const WIREDTIGER: Self = Self::WiredTiger { throttled: true, page_kib: 16 };
+
+    pub fn name(self) -> String {
+        match self {
+            Self::Tierstone => "Tierstone".into(),
+            Self::WiredTiger { throttled: true, .. } => "WiredTiger".into(),
+            Self::WiredTiger { page_kib, .. } => {
+                format!("WiredTiger, unthrottled, {page_kib} KiB pages")
+            }
+            Self::RocksDb => "RocksDB".into(),
+            Self::Lmdb => "LMDB".into(),
+            Self::Redb => "redb".into(),
+            Self::Fjall => "fjall".into(),
+        }
+    }
+
+    pub fn open(self, settings: &Settings) -> Box<dyn Store> {
+        match self {
+            Self::Tierstone => Box::new(tierstone::open(settings)),
+            Self::WiredTiger { throttled, page_kib } => {
+                Box::new(wiredtiger::open(settings, throttled, page_kib))
+            }
+            Self::RocksDb => Box::new(rocksdb::open(settings)),
+            Self::Lmdb => Box::new(lmdb::open(settings)),
+            Self::Redb => Box::new(redb::open(settings)),
+            Self::Fjall => Box::new(fjall::open(settings)),
+        }
+    }
+}
+
+fn c_path(path: &Path) -> CString {
+    CString::new(path.as_os_str().as_bytes()).expect("a path has no NUL")
+}

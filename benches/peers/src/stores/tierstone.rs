@@ -1,0 +1,45 @@
+//! Tierstone, on its defaults.
+
+use tierstone::{Db, Durability, Options, Tier};
+
+use super::{CheckRow, Client, Settings, Store};
+
+pub fn open(settings: &Settings) -> Db {
+    let mut options = Options::new().cache_size(settings.cache).direct_io(settings.direct);
+    if settings.sync {
+        options = options.durability(Durability::Sync);
+    }
+    if let Some((dir, size)) = settings.tier {
+        options = options.tier(Tier::new(dir.join("tier"), size));
+    }
+    options.open(settings.dir).unwrap()
+}
+
+impl Store for Db {
+    fn client(&self) -> Box<dyn Client + '_> {
+        Box::new(self)
+    }
+
+    fn checkpoint(&self) {
+        Db::checkpoint(self).unwrap();
+    }
+}
+
+impl Client for &Db {
+    fn get(&mut self, key: &[u8], check: &dyn Fn(&[u8])) {
+        self.get_with(key, check).unwrap().unwrap();
+    }
+
+    fn put(&mut self, key: &[u8], value: &[u8]) {
+        tierstone::Table::put(self, key, value).unwrap();
+    }
+
+    fn scan(&mut self, start: &[u8], rows: usize, check: CheckRow) -> usize {
+        let mut scan = tierstone::Table::scan(self, start..);
+        (0..rows)
+            .map_while(|_| {
+                scan.next_ref().map(Result::unwrap).map(|(key, value)| check(key, value))
+            })
+            .count()
+    }
+}

@@ -1,0 +1,207 @@
+//! Which engines run which phases, under which settings.
+
+use std::path::Path;
+
+use crate::Args;
+use crate::phases::{Phase, load, warm};
+use crate::stores::{Engine, Settings, Store};
+use crate::table::{Column, Table};
+use crate::workload::{Data, Mix};
+
+const MIB: u64 = 1 << 20;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Suite {
+    /// All data in the cache
+    Memory,
+    /// Data far beyond the cache, under direct I/O, with tiers of two sizes and with none
+    Tiered,
+    /// Commits that survive a power loss
+    Sync,
+    /// Tierstone alone, at once and at ten times the records and cache
+    Scale,
+}
+
+const STOCK: [Engine; 6] = [
+    Engine::Tierstone,
+    Engine::WIREDTIGER,
+    Engine::RocksDb,
+    Engine::Lmdb,
+    Engine::Redb,
+    Engine::Fjall,
+];
+
+/// An engine, the group that it is compared within, and a number whose meaning is the suite's.
+type Entry = (Engine, &'static str, u64);
+
+fn directory_mib(dir: &Path) -> f64 {
+    let sizes =
+        std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().metadata().unwrap().len());
+    sizes.sum::<u64>() as f64 / MIB as f64
+}
+
+struct Run<'a> {
+    args: &'a Args,
+    engine: Engine,
+    data: Data,
+    settings: Settings<'a>,
+}
+
+impl Run<'_> {
+    fn open(&self) -> Box<dyn Store> {
+        self.engine.open(&self.settings)
+    }
+
+    fn phase(&self, mix: Mix, seconds: [f64; 3]) -> Phase {
+        Phase {
+            mix: Some(mix),
+            threads: 2,
+            seconds: seconds.map(|s| s * self.args.time_scale),
+            checkpoints: false,
+        }
+    }
+
+    fn rate(&self, store: &dyn Store, mix: Mix, seconds: f64) -> f64 {
+        self.phase(mix, [0.0, seconds, 0.0]).run(store, &self.data).0
+    }
+
+    /// Loads with a large cache and no tier, and returns the rate.
+    fn load(&self) -> f64 {
+        let store = self.engine.open(&Settings {
+            cache: 2048 * MIB,
+            tier: None,
+            direct: false,
+            ..self.settings
+        });
+        let rate = load(&*store, &self.data);
+        store.settle();
+        rate
+    }
+
+    fn memory(&self) -> Vec<f64> {
+        let (loaded, store) = (self.load(), self.open());
+        warm(&*store, &self.data);
+        let c = self.phase(Mix::C, [0.5, 3.0, 0.0]);
+        let one = Phase { threads: 1, ..c }.run(&*store, &self.data).0;
+        let rates =
+            [Mix::C, Mix::B, Mix::A, Mix::D, Mix::E].map(|mix| self.rate(&*store, mix, 3.0));
+        let crowd = Phase { threads: 100, mix: Some(Mix::B), ..c }.run(&*store, &self.data).0;
+        let tail = Phase { checkpoints: true, mix: Some(Mix::A), ..c }.run(&*store, &self.data).1;
+        [&[loaded][..], &rates, &[one, crowd, tail]].concat()
+    }
+
+    fn tiered(&self) -> Vec<f64> {
+        self.load();
+        let space = directory_mib(self.settings.dir);
+        let warm = self.phase(Mix::C, [28.0, 4.0, 0.0]).run(&*self.open(), &self.data).0;
+        let store = self.open();
+        let reopened = self.phase(Mix::C, [0.0, 4.0, 16.0]).run(&*store, &self.data).0;
+        let rates = [Mix::E, Mix::B, Mix::A].map(|mix| self.rate(&*store, mix, 8.0));
+        [&[warm, reopened][..], &rates, &[space]].concat()
+    }
+
+    fn sync(&self) -> Vec<f64> {
+        let store = self.open();
+        let inserts = |threads| Phase { mix: None, threads, ..self.phase(Mix::A, [0.5, 3.0, 0.0]) };
+        [1, 16].map(|threads| inserts(threads).run(&*store, &self.data).0).into()
+    }
+
+    fn scale(&self) -> Vec<f64> {
+        let store = self.open();
+        let loaded = load(&*store, &self.data);
+        let rates = [Mix::C, Mix::A, Mix::E]
+            .map(|mix| self.phase(mix, [3.0, 3.0, 0.0]).run(&*store, &self.data).0);
+        [&[loaded][..], &rates].concat()
+    }
+}
+
+impl Suite {
+    fn entries(self) -> Vec<Entry> {
+        let wiredtiger = |throttled, page_kib| Engine::WiredTiger { throttled, page_kib };
+        // The others cannot bypass the page cache, which would hold all of their data.
+        let tiered =
+            [Engine::Tierstone, Engine::WIREDTIGER, wiredtiger(false, 16), wiredtiger(false, 8)];
+        match self {
+            Self::Memory | Self::Sync => STOCK.map(|engine| (engine, "", 0)).into(),
+            Self::Scale => {
+                vec![(Engine::Tierstone, "once", 1), (Engine::Tierstone, "ten times", 10)]
+            }
+            Self::Tiered => (STOCK[..3].iter().map(|&engine| (engine, "no tier", 0)))
+                .chain(tiered.map(|engine| (engine, "256 MiB tier", 256 * MIB)))
+                .chain(tiered.map(|engine| (engine, "1.5 GiB tier", 1536 * MIB)))
+                .collect(),
+        }
+    }
+
+    fn table(self) -> Table {
+        let rates = |names: &[&'static str]| {
+            names.iter().map(|&name| Column::Rate(name)).collect::<Vec<_>>()
+        };
+        let (title, rates, cost) = match self {
+            Self::Memory => (
+                "In memory",
+                rates(&["load", "C", "B", "A", "D", "E", "C, 1 thread", "B, 100 threads"]),
+                Some("A, p99.9 µs"),
+            ),
+            Self::Tiered => (
+                "Larger than memory",
+                rates(&["C", "C, reopened", "E", "B", "A"]),
+                Some("MiB on disk"),
+            ),
+            Self::Sync => ("Synced commits", rates(&["1 thread", "16 threads"]), None),
+            Self::Scale => {
+                ("Records and cache scaled together", rates(&["load", "C", "A", "E"]), None)
+            }
+        };
+        Table::new(title, rates.into_iter().chain(cost.map(Column::Cost)).collect())
+    }
+
+    fn measure(self, args: &Args, (engine, _, number): Entry) -> Vec<f64> {
+        let [dir, tier_dir] = [&args.dir, &args.tier_dir]
+            .map(|dir| tempfile::tempdir_in(dir).expect("a scratch directory"));
+        let stock =
+            Settings { dir: dir.path(), cache: 2048 * MIB, direct: false, sync: false, tier: None };
+        let (records, value_size, settings) = match self {
+            Self::Memory => (args.records, 128, stock),
+            Self::Sync => (args.records, 128, Settings { sync: true, ..stock }),
+            Self::Scale => {
+                (args.records * number, 128, Settings { cache: 32 * MIB * number, ..stock })
+            }
+            Self::Tiered => {
+                let tier = (number > 0).then_some((tier_dir.path(), number));
+                (args.records, 1000, Settings { cache: 64 * MIB, direct: true, tier, ..stock })
+            }
+        };
+        let data = Data::new(
+            records,
+            args.value_size.unwrap_or(value_size).into(),
+            args.keys,
+            args.uniform,
+        );
+        let run = Run { args, engine, data, settings };
+        match self {
+            Self::Memory => run.memory(),
+            Self::Tiered => run.tiered(),
+            Self::Sync => run.sync(),
+            Self::Scale => run.scale(),
+        }
+    }
+
+    pub fn run(self, args: &Args) -> Table {
+        let wanted = |name: &str| {
+            args.engines.is_empty()
+                || args.engines.iter().any(|e| name.to_lowercase().starts_with(&e.to_lowercase()))
+        };
+        let mut table = self.table();
+        for round in 1..=args.rounds {
+            for entry @ (engine, group, _) in
+                self.entries().into_iter().filter(|entry| wanted(&entry.0.name()))
+            {
+                let figures = self.measure(args, entry);
+                eprintln!("round {round}: {} {group} {figures:.1?}", engine.name());
+                table.add(group, engine.name(), figures);
+            }
+        }
+        table
+    }
+}
