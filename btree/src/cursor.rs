@@ -24,8 +24,8 @@ use crate::tree::Tree;
 const SHORT_SCAN: u64 = 4;
 const SAMPLED: u64 = 64;
 
-/// Stepping over this many deleted rows in one leaf costs about as much as reconciling it.
-const TOO_MANY_DELETED: u64 = 64;
+/// Stepping over this many versions costs scans about as much as reconciling their leaf.
+const TOO_MANY_STEPS: u64 = 256;
 
 /// The next version that the cursor will meet.
 #[derive(Clone, Copy)]
@@ -50,6 +50,8 @@ struct Span {
     overlay: Option<Shared<Overlay>>,
     edit: Option<Edit>,
     masks: Option<Box<Masks>>,
+    /// Versions met, and how many of them were deletions.
+    steps: u64,
     deleted: u64,
     yielded: bool,
 }
@@ -96,6 +98,7 @@ impl Span {
             overlay: None,
             edit: None,
             masks: None,
+            steps: 0,
             deleted: 0,
             yielded: false,
         }
@@ -117,7 +120,9 @@ impl Span {
             })
         });
         self.edit = mark.map(|mark| {
-            let key = overlay.at(mark).key();
+            let version = overlay.at(mark);
+            version.prefetch_next();
+            let key = version.key();
             Edit { mark, row: self.base.as_ref().map_or(Err(0), |base| base.page.search(key)) }
         });
     }
@@ -257,6 +262,7 @@ impl Cursor {
                 span.rows.next()
             };
         }
+        span.steps += 1;
         span.next_edit(Some(edit.mark), self.backward, at);
         let version = span.overlay.as_ref().expect("edits come from an overlay").at(edit.mark);
         if version.value().is_none() || span.hides(version.key(), version.commit(), at) {
@@ -269,15 +275,17 @@ impl Cursor {
         true
     }
 
-    /// Has the leaf reconciled if its deletions slowed this scan, as at the head of a queue.
-    /// Call it when done with the cursor, too.
+    /// Has the leaf reconciled once its overlay has cost scans as much as that would, or if all
+    /// that this scan found there was deleted, as at the head of a queue. Call it at the end, too.
     pub fn leave_leaf(&mut self, tree: &Tree) {
-        let deleted = std::mem::take(&mut self.span.deleted);
+        let span = &mut self.span;
+        let (steps, deleted) = (std::mem::take(&mut span.steps), std::mem::take(&mut span.deleted));
+        let Some(overlay) = span.overlay.as_ref().filter(|_| steps > 0) else { return };
         if deleted > 0 {
             tree.counters.rows_skipped.fetch_add(deleted, Relaxed);
-            if deleted >= TOO_MANY_DELETED || !self.span.yielded {
-                tree.clear_deletions(&self.span.range.start);
-            }
+        }
+        if overlay.charge_steps(steps, TOO_MANY_STEPS) || !span.yielded {
+            tree.reconcile_for_scans(overlay, deleted > 0);
         }
     }
 

@@ -17,6 +17,7 @@ use tierstone_blockmgr::sync::Ordering::{Acquire, Release};
 use tierstone_blockmgr::sync::{AtomicPtr, Mutex};
 
 use crate::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
+use crate::epoch::prefetch;
 use crate::heap;
 use crate::key::{Commit, Key, hash};
 
@@ -154,6 +155,11 @@ impl<'a> Version<'a> {
         Self::follow(&self.parts().0[0])
     }
 
+    #[inline]
+    pub fn prefetch_next(self) {
+        prefetch_targets(&self.parts().0[..1]);
+    }
+
     /// This version and all that follow.
     pub fn onwards(self) -> impl Iterator<Item = Self> {
         std::iter::successors(Some(self), |version| version.next())
@@ -177,6 +183,8 @@ pub(crate) struct Overlay {
     /// Never repeats, so that a [`Mark`] cannot be taken for another overlay's.
     id: u64,
     oldest: AtomicU64,
+    /// Versions that scans have stepped over.
+    steps: AtomicU64,
     arena: Mutex<Arena>,
     memory: Charge,
     rewrite: Charge,
@@ -190,6 +198,7 @@ impl Overlay {
             head: std::array::from_fn(|_| Link::new(ptr::null_mut())),
             id: NEXT_ID.fetch_add(1, Relaxed),
             oldest: AtomicU64::new(Commit::MAX.0),
+            steps: AtomicU64::new(0),
             arena: Mutex::new(Arena { newest: ptr::null_mut(), left: 0 }),
             memory: budget.charge(Gauge::Dirty, size_of::<Self>() + 2 * ALLOCATION_OVERHEAD),
             rewrite: budget.charge(Gauge::Rewrite, rewrite),
@@ -212,6 +221,11 @@ impl Overlay {
         Commit(self.oldest.load(Relaxed))
     }
 
+    /// Adds a scan's steps. Returns whether they have passed another multiple of `limit`.
+    pub fn charge_steps(&self, steps: u64, limit: u64) -> bool {
+        self.steps.fetch_add(steps, Relaxed) % limit + steps >= limit
+    }
+
     /// Walks past the versions that are `before`. Returns the last of them and the one after it,
     /// and reports the link that it left each level by.
     #[inline]
@@ -221,6 +235,7 @@ impl Overlay {
         mut leave: impl FnMut(usize, &'a Link),
     ) -> (Option<Version<'a>>, Option<Version<'a>>) {
         let (mut links, mut last, mut next) = (&self.head[..], None, None);
+        prefetch_targets(&links[..3]);
         for level in (0..LEVELS).rev() {
             let stop = next.map(|version: Version| version.entry);
             loop {
@@ -228,6 +243,7 @@ impl Overlay {
                 match next {
                     Some(version) if Some(version.entry) != stop && before(version) => {
                         (links, last) = (version.parts().0, next);
+                        prefetch_targets(&links[..level]);
                     }
                     _ => break,
                 }
@@ -301,6 +317,14 @@ impl Overlay {
     pub fn at(&self, mark: Mark) -> Version<'_> {
         assert_eq!(mark.overlay, self.id, "a mark is used with its own overlay");
         Version { entry: mark.entry, overlay: PhantomData }
+    }
+}
+
+/// Each step of a walk is a cache miss, so those that it may take next are fetched together.
+#[inline]
+fn prefetch_targets(links: &[Link]) {
+    for link in links {
+        prefetch(link.load(Acquire).addr(), 2);
     }
 }
 

@@ -142,19 +142,20 @@ impl Tree {
         }
     }
 
-    /// Reconciles the leaf for `key`, whose deletions have slowed a scan.
-    pub(crate) fn clear_deletions(&self, key: &[u8]) {
-        let overlay = {
-            let guard = self.epochs.pin();
-            resident_leaf(&self.anchor, key, &guard)
-                .and_then(|node| node.leaf().overlay.get(&guard))
-        };
-        let Some(overlay) = overlay else { return };
+    /// Reconciles the leaf of an overlay that has slowed scans, unless that is under way.
+    pub(crate) fn reconcile_for_scans(&self, overlay: &Overlay, with_deletions: bool) {
+        if overlay.bytes() == 0 {
+            return;
+        }
         let horizon = self.registry.horizon();
-        if !overlay.versions().any(|v| v.value().is_none() && v.commit() <= horizon) {
-            self.hold_back();
+        let would_help =
+            |v: Version| v.commit() <= horizon && (!with_deletions || v.value().is_none());
+        if !overlay.versions().any(would_help) {
+            if with_deletions {
+                self.hold_back();
+            }
         } else if let Some(_permit) = self.relief.try_permit(self)
-            && let Err(error) = self.reconcile(key, Patience::Skip)
+            && let Err(error) = self.reconcile(&overlay.first_key(), Patience::Skip)
         {
             // The read has succeeded. The next checkpoint meets the same error, and reports it.
             tracing::debug!(%error, "could not reconcile a leaf for a scan");
