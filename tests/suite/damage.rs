@@ -10,6 +10,8 @@ use crate::fixture::{DATA_FILE, assert_fails, fill, find, holds, small};
 
 const DIR: &str = "/db";
 
+type Harm<'a> = &'a dyn Fn(&mut Vec<u8>);
+
 fn options(sim: &Sim) -> Options {
     sim.options(
         small().page_size(1 << 10).compression(Compression::None).durability(Durability::Sync),
@@ -139,7 +141,7 @@ fn damage_to_synced_log_is_never_taken_for_its_end() {
     assert!(all.len() >= 3);
     for (name, bytes) in &all {
         let last_row = (0..400).rev().find_map(|n| find(bytes, &noise(n, 20))).unwrap();
-        let harms: [&dyn Fn(&mut Vec<u8>); 4] = [
+        let harms: [Harm; 4] = [
             &|bytes| bytes[last_row] ^= 1,
             &|bytes| bytes[2048..8192].fill(0),
             &|bytes| bytes.truncate(last_row),
@@ -187,8 +189,7 @@ fn a_truncated_foreign_newer_or_missing_data_file_is_refused_untouched() {
     let db = options(&sim).open(DIR).unwrap();
     fill(&db, 0..3, 100);
     sim.kill();
-    let harmed =
-        |change: &dyn Fn(&mut Vec<u8>)| refusal(&changed(&sim, DATA_FILE, change), DATA_FILE);
+    let harmed = |change: Harm| refusal(&changed(&sim, DATA_FILE, change), DATA_FILE);
     for len in [0, 100, 600, 8192, 12_000] {
         assert!(matches!(harmed(&|bytes| bytes.truncate(len)), Error::Corrupt { .. }));
     }

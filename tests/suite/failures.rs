@@ -6,7 +6,7 @@ use tierstone::{Db, Durability, Error, Options, testing};
 use tierstone_tests::data::{key, noise};
 use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::fixture::{assert_fails, fill, holds, small};
+use crate::fixture::{DATA_FILE, assert_fails, fill, holds, small};
 
 const DIR: &str = "/db";
 
@@ -182,5 +182,57 @@ fn a_panic_in_a_background_thread_halts_writes_and_damages_nothing() {
         let db = open(&sim, Durability::Buffered);
         assert!(holds(db.scan(..), 0..8, 500));
         db.verify().unwrap();
+    }
+}
+
+#[test]
+fn the_two_headers_are_switched_one_at_a_time_and_both_before_a_checkpoint_returns() {
+    let headers = |sim: &Sim| [0, 4096].map(|at| sim.files(DIR)[DATA_FILE][at..at + 512].to_vec());
+    for skip in 0.. {
+        let sim = Sim::new(skip);
+        let db = open(&sim, Durability::Checkpoint);
+        fill(&db, 0..10, 100);
+        let [old, _] = headers(&sim);
+        sim.inject(Fault::Kill, None, skip);
+        let finished = db.checkpoint().is_ok();
+        for seed in 0..30 {
+            let sim = sim.fork(seed);
+            sim.lose_power();
+            let [first, second] = headers(&sim).map(|header| header != old);
+            assert!(first >= second && second >= finished, "killed at call {skip}");
+        }
+        if finished {
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_header_that_was_only_in_the_page_cache_is_written_again_before_it_is_built_on() {
+    for seed in 0..40 {
+        let sim = Sim::new(seed);
+        let db = open(&sim, Durability::Checkpoint);
+        fill(&db, 0..100, 500);
+        // The blocks are synced, and the first header's sync fails.
+        sim.inject(Fault::Error, Some(Call::Sync), 1);
+        assert_fails!(db.checkpoint(), Error::Halted { .. });
+        drop(db);
+
+        open(&sim, Durability::Checkpoint).checkpoint().unwrap();
+        sim.lose_power();
+        assert!(holds(open(&sim, Durability::Checkpoint).scan(..), 0..100, 500));
+    }
+}
+
+#[test]
+fn a_close_whose_checkpoint_fails_still_syncs_the_log() {
+    for seed in 0..20 {
+        let sim = Sim::new(seed);
+        let db = open(&sim, Durability::Buffered);
+        fill(&db, 0..10, 500);
+        sim.inject(Fault::Error, Some(Call::Write), 0);
+        assert_fails!(db.close(), Error::Io { .. });
+        sim.lose_power();
+        assert!(holds(open(&sim, Durability::Buffered).scan(..), 0..10, 500));
     }
 }
