@@ -13,3 +13,8 @@ pub mod footprint;
 pub mod kill;
 pub mod model;
 pub mod sim;
+
+/// Compiles the README's example.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
