@@ -1,0 +1,101 @@
+//! Why a command failed. Each failure has an exit code and a kind, which scripts may rely on.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use serde_json::json;
+use tierstone::Error;
+
+use crate::escape::{Escaped, is_unprintable};
+use crate::load::Written;
+
+pub type Result<T = ()> = std::result::Result<T, Failure>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("{0}{hint}", hint = hint(.0))]
+    Engine(#[from] Error),
+    #[error("there is no key \"{}\"", Escaped(.0))]
+    NoSuchKey(Vec<u8>),
+    #[error("{0}")]
+    Invalid(String),
+    #[error("cannot read {}: {cause}", path.display())]
+    Input { path: PathBuf, cause: io::Error },
+    #[error("cannot write the output: {0}")]
+    Output(io::Error),
+    #[error("line {line}: {cause}; {written}")]
+    Load { line: u64, cause: Box<Failure>, written: Written },
+    #[error("the copy is sound, but some of the original could not be read")]
+    PartlySalvaged,
+}
+
+/// The remedy in this program's terms.
+fn hint(error: &Error) -> &'static str {
+    match error {
+        Error::NotFound { .. } => " (put and load make one if given --create)",
+        Error::KeyRequired { .. } => " with --key-file or TIERSTONE_KEY",
+        Error::NotEncrypted { .. } => " (drop --key-file, and unset TIERSTONE_KEY)",
+        _ => "",
+    }
+}
+
+impl Failure {
+    pub fn reading(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |cause| Self::Input { path: path.into(), cause }
+    }
+
+    fn kind(&self) -> &'static str {
+        match self {
+            Self::NoSuchKey(_) => "no_such_key",
+            Self::Invalid(_) => "invalid_input",
+            Self::Input { .. } | Self::Output(_) => "io",
+            Self::Load { cause, .. } => cause.kind(),
+            Self::PartlySalvaged => "damaged",
+            Self::Engine(error) => match error {
+                Error::NotFound { .. } => "no_database",
+                Error::NoSuchTable { .. } => "no_such_table",
+                Error::Locked { .. } => "locked",
+                Error::NotEmpty { .. } => "not_empty",
+                Error::Corrupt { .. } => "damaged",
+                Error::Foreign { .. } | Error::NewerFormat { .. } => "unknown_format",
+                Error::KeyRequired { .. } | Error::WrongKey { .. } | Error::NotEncrypted { .. } => {
+                    "encryption_key"
+                }
+                Error::InvalidInput { .. }
+                | Error::KeyTooLarge { .. }
+                | Error::ValueTooLarge { .. } => "invalid_input",
+                Error::DiskFull { .. } => "disk_full",
+                Error::Io { .. } | Error::Halted { .. } => "io",
+                _ => "other",
+            },
+        }
+    }
+
+    /// Whether it is only that the output's reader has had enough, as `head` does.
+    pub fn is_closed_pipe(&self) -> bool {
+        matches!(self, Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)
+    }
+
+    /// Tells standard error, and gives the exit code.
+    pub fn report(&self, as_json: bool) -> ExitCode {
+        if self.is_closed_pipe() {
+            return ExitCode::SUCCESS;
+        }
+        // A message may quote the input.
+        let message = self.to_string().replace(is_unprintable, "\u{fffd}");
+        let mut json = json!({ "error": self.kind(), "message": message });
+        if let Self::Load { line, written, .. } = self {
+            json["line"] = json!(line);
+            json["written"] = json!(written);
+        }
+        let report = if as_json { json.to_string() } else { format!("kvctl: {message}") };
+        // If this fails too, the exit code is all that is left.
+        let _ = writeln!(io::stderr(), "{report}");
+        ExitCode::from(match self.kind() {
+            "no_such_key" => 1,
+            "damaged" => 4,
+            _ => 3,
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! `load`. Whatever stops it, the database holds the input up to some line, and the error says
+//! which. For bad input that is the line before the bad one.
+
+use std::fmt;
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+
+use serde::Serialize;
+use tierstone::{Db, Error, MAX_KEY_LEN, MAX_VALUE_LEN, Transaction};
+
+use crate::access::{self, Access};
+use crate::cli::Load;
+use crate::failure::{Failure, Result};
+use crate::output::Output;
+use crate::record::Entry;
+
+/// The input that one commit takes: enough to make its sync cheap, and little to hold in memory.
+const BATCH_BYTES: usize = 4 << 20;
+
+/// How much of the input is durable.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Written {
+    lines: u64,
+    rows: u64,
+}
+
+impl fmt::Display for Written {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self { lines: 0, .. } => f.write_str("no row was written"),
+            Self { lines, rows } => {
+                write!(f, "all up to line {lines} was written (rows: {rows}), and no later row")
+            }
+        }
+    }
+}
+
+pub fn load(access: &Access, load: &Load, out: &mut Output) -> Result {
+    // The input is opened first, so that a mistyped one leaves no new database behind.
+    let (input, len) = access::input(&load.file)?;
+    let db = access.write(&load.dir, load.create)?;
+    let progress = out.byte_bar("loading", len);
+    let mut loader = Loader::new(&db);
+    let result = loader.read(BufReader::new(progress.wrap_read(input)), &load.file);
+    let Loader { line, written, .. } = loader;
+    result.and_then(|()| Ok(db.close()?)).map_err(|cause| Failure::Load {
+        line,
+        cause: Box::new(cause),
+        written,
+    })?;
+    drop(progress);
+    out.result(&written, format_args!("rows loaded: {}", written.rows))
+}
+
+struct Loader<'a> {
+    db: &'a Db,
+    batch: Option<Transaction>,
+    batch_bytes: usize,
+    /// The line being read, from 1.
+    line: u64,
+    /// What will have been written once the batch commits.
+    staged: Written,
+    written: Written,
+}
+
+impl<'a> Loader<'a> {
+    fn new(db: &'a Db) -> Self {
+        let nothing = Written::default();
+        Self { db, batch: None, batch_bytes: 0, line: 0, staged: nothing, written: nothing }
+    }
+
+    fn read(&mut self, input: impl BufRead, path: &Path) -> Result {
+        for line in input.split(b'\n') {
+            self.line += 1;
+            let staged = line.map_err(Failure::reading(path)).and_then(|line| self.stage(&line));
+            if staged.is_err() || self.batch_bytes >= BATCH_BYTES {
+                self.commit()?;
+            }
+            staged?;
+        }
+        self.commit()
+    }
+
+    /// Adds a line to the batch, or fails and leaves the batch as it was.
+    fn stage(&mut self, line: &[u8]) -> Result {
+        let text = text_of(line)?;
+        if !text.trim().is_empty() {
+            let Entry { table, row } = Entry::parse(text).map_err(Failure::Invalid)?;
+            // Before the table is opened, or a refused row would still create it.
+            row.iter().try_for_each(|(key, value)| check_limits(key, value))?;
+            let table = self.db.table(table)?;
+            if let Some((key, value)) = row {
+                self.batch.get_or_insert_with(|| self.db.begin()).put(&table, key, value)?;
+                self.staged.rows += 1;
+            }
+        }
+        self.staged.lines = self.line;
+        self.batch_bytes += line.len();
+        Ok(())
+    }
+
+    fn commit(&mut self) -> Result {
+        self.batch.take().map_or(Ok(()), Transaction::commit)?;
+        (self.batch_bytes, self.written) = (0, self.staged);
+        Ok(())
+    }
+}
+
+fn check_limits(key: &[u8], value: &[u8]) -> tierstone::Result<()> {
+    if key.len() > MAX_KEY_LEN {
+        Err(Error::KeyTooLarge { len: key.len() as u64, limit: MAX_KEY_LEN as u64 })
+    } else if value.len() > MAX_VALUE_LEN {
+        Err(Error::ValueTooLarge { len: value.len() as u64, limit: MAX_VALUE_LEN as u64 })
+    } else {
+        Ok(())
+    }
+}
+
+/// A line's text. Any line may start with a byte-order mark, since files get concatenated.
+fn text_of(line: &[u8]) -> Result<&str> {
+    let problem = match (line, str::from_utf8(line)) {
+        ([0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, ..] | [_, 0, ..], _) => {
+            "this looks like UTF-16 or UTF-32: convert the input to UTF-8".into()
+        }
+        (_, Ok(text)) => return Ok(text.trim_start_matches('\u{feff}')),
+        (_, Err(error)) => format!(
+            "byte {} is not UTF-8: convert the input, or use `key_base64` and `value_base64`",
+            error.valid_up_to() + 1
+        ),
+    };
+    Err(Failure::Invalid(problem))
+}

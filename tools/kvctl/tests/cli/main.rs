@@ -1,0 +1,7 @@
+//! Runs the `kvctl` binary as a user would.
+
+mod loading;
+mod rows;
+mod safety;
+mod sandbox;
+mod upkeep;

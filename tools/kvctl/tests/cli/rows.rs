@@ -1,0 +1,68 @@
+//! `get`, `put`, `delete`, `scan` and `tables`.
+
+use std::process::Stdio;
+
+use serde_json::json;
+
+use crate::sandbox::Sandbox;
+
+#[test]
+fn a_row_can_be_put_read_and_deleted() {
+    let kv = Sandbox::new();
+    assert_eq!(kv.ok("put db apple red --create"), "");
+    assert_eq!(kv.ok("get db apple"), "red\n");
+    assert_eq!(
+        kv.json("get db apple"),
+        json!({"table": "default", "key": "apple", "value": "red"})
+    );
+    assert_eq!(kv.json("delete db apple"), json!({"table": "default", "key": "apple"}));
+    assert_eq!(kv.error(1, "get db apple")["error"], "no_such_key");
+}
+
+#[test]
+fn a_table_is_created_only_when_asked_for() {
+    let kv = Sandbox::with_rows(0);
+    for args in ["put db k v", "get db k", "delete db k", "scan db", "dump db"] {
+        assert_eq!(kv.error(3, &format!("{args} --table users"))["error"], "no_such_table");
+    }
+    assert_eq!(kv.json("tables db"), json!({"table": "default"}));
+    kv.ok("put db k v --table users --create");
+    assert_eq!(kv.ok("tables db"), "default\nusers\n");
+    assert_eq!((kv.ok("scan db"), kv.ok("scan db -t users")), ("".into(), "k\tv\n".into()));
+}
+
+#[test]
+fn binary_data_is_escaped_and_reads_back_as_printed() {
+    let kv = Sandbox::new();
+    let (key, value) = (r"é\x00\\\xff", "\x1b[2J\n\u{9b}\u{202e}");
+    kv.write("value", value);
+    kv.ok(&format!("put db {key} --value-file value --create"));
+    assert_eq!(kv.ok("scan db"), format!("{key}\t{}\n", r"\x1b[2J\x0a\xc2\x9b\xe2\x80\xae"));
+    assert_eq!(kv.ok(&format!("get db {key} --raw")), value);
+    assert_eq!(
+        kv.json("scan db --keys-only"),
+        json!({"table": "default", "key_base64": "w6kAXP8="})
+    );
+    assert!(kv.exits(2, r"get db C:\temp").1.contains("a backslash must start"));
+}
+
+#[test]
+fn a_scan_keeps_to_its_range_direction_and_limit() {
+    let kv = Sandbox::with_rows(30);
+    let keys = |flags| kv.ok(&format!("scan db --keys-only {flags}"));
+    assert_eq!(keys("--start key00003 --end key00005"), "key00003\nkey00004\n");
+    assert_eq!(keys("--prefix key0001 --reverse --limit 2"), "key00019\nkey00018\n");
+    assert_eq!(keys("--limit 0"), "");
+}
+
+#[test]
+fn a_closed_pipe_ends_the_output_quietly() {
+    let kv = Sandbox::with_rows(5000);
+    for args in ["scan db", "dump db"] {
+        let mut child =
+            kv.command(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        drop(child.stdout.take());
+        let output = child.wait_with_output().unwrap();
+        assert_eq!((output.status.code(), output.stderr), (Some(0), vec![]));
+    }
+}
