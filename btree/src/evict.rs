@@ -210,6 +210,16 @@ impl Tree {
         }
     }
 
+    /// Call it once a commit of `bytes` has ended and its buffers are dropped. If it was large, the
+    /// memory that it took goes back to the system.
+    #[inline]
+    pub fn release_memory_of(&self, bytes: u64) {
+        if bytes > (self.budget.limit / 8).max(8 << 20) {
+            self.collect_all();
+            heap::release_free_pages();
+        }
+    }
+
     /// Frees all the garbage that can be freed now.
     pub(crate) fn collect_all(&self) {
         // Garbage is safe two epochs later, and each collection advances by at most one.

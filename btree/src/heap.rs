@@ -23,20 +23,25 @@ const HUGE_PAGE: usize = 2 << 20;
 /// From here on the system allocator is as good: it maps and unmaps each one.
 const LARGE: usize = 1 << 20;
 
-static HEAP: Mutex<Dlmalloc<Segments>> =
-    Mutex::new(Dlmalloc::new_with_allocator(Segments(RefCell::new(BTreeMap::new()))));
+static HEAP: Mutex<Dlmalloc<Segments>> = Mutex::new(Dlmalloc::new_with_allocator(Segments {
+    maps: RefCell::new(BTreeMap::new()),
+    may_grow: true,
+}));
 
-/// Anonymous mappings, by the address that the heap knows each by.
-struct Segments(RefCell<BTreeMap<usize, MmapMut>>);
+struct Segments {
+    /// Anonymous mappings, by the address that the heap knows each by.
+    maps: RefCell<BTreeMap<usize, MmapMut>>,
+    may_grow: bool,
+}
 
 // SAFETY: each segment is a fresh, zeroed mapping that nothing else refers to, and it stays mapped
 // until the heap frees it whole. Its unused end keeps the heap from joining it to the next.
 unsafe impl Allocator for Segments {
     fn alloc(&self, size: usize) -> (*mut u8, usize, u32) {
-        let mut segments = self.0.borrow_mut();
+        let mut segments = self.maps.borrow_mut();
         // They grow, so that a cache of any size has only hundreds.
         let size = size.max(segments.len() * HUGE_PAGE / 32).next_multiple_of(HUGE_PAGE);
-        let Ok(mut map) = MmapMut::map_anon(size + HUGE_PAGE) else {
+        let Some(Ok(mut map)) = self.may_grow.then(|| MmapMut::map_anon(size + HUGE_PAGE)) else {
             return (ptr::null_mut(), 0, 0);
         };
         let skip = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
@@ -56,7 +61,7 @@ unsafe impl Allocator for Segments {
     }
 
     fn free(&self, start: *mut u8, _: usize) -> bool {
-        self.0.borrow_mut().remove(&start.addr()).is_some()
+        self.maps.borrow_mut().remove(&start.addr()).is_some()
     }
 
     fn can_release_part(&self, _: u32) -> bool {
@@ -101,6 +106,49 @@ pub(crate) unsafe fn free(start: NonNull<u8>, layout: Layout) {
 pub(crate) fn trim() {
     // SAFETY: it releases only segments in which nothing is allocated.
     unsafe { HEAP.lock().trim(0) };
+}
+
+/// Gives the free pages of both heaps back to the system. It is slow, and meant for after a commit
+/// that was far larger than the cache, whose memory a few survivors would otherwise keep.
+pub(crate) fn release_free_pages() {
+    trim();
+    let mut heap = HEAP.lock();
+    // The heap cannot list its holes, but it hands them out while it may not grow.
+    heap.allocator_mut().may_grow = false;
+    let mut holes = Vec::new();
+    for size in [1 << 20, 256 << 10, 64 << 10, 16 << 10] {
+        // SAFETY: the heap takes any size.
+        holes.extend(std::iter::from_fn(|| {
+            Some((NonNull::new(unsafe { heap.malloc(size, 8) })?, size))
+        }));
+    }
+    heap.allocator_mut().may_grow = true;
+    let page = rustix::param::page_size();
+    for (start, size) in holes {
+        let skip = start.as_ptr().addr().wrapping_neg() % page;
+        let len = size.saturating_sub(skip) / page * page;
+        // SAFETY: the pages that lose their contents lie within an allocation of our own, which is
+        // then freed with its own size.
+        unsafe {
+            #[cfg(target_os = "linux")]
+            let _ = rustix::mm::madvise(
+                start.as_ptr().add(skip).cast(),
+                len,
+                rustix::mm::Advice::LinuxDontNeed,
+            );
+            heap.free(start.as_ptr(), size, 8);
+        }
+    }
+    drop(heap);
+
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    {
+        // SAFETY: this is glibc's own declaration, and any thread may call it at any time.
+        unsafe extern "C" {
+            safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
+        }
+        malloc_trim(0);
+    }
 }
 
 /// A `Box<[T]>` in this heap.

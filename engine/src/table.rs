@@ -128,7 +128,9 @@ impl Table {
         let full = self.key(key)?;
         check_value_len(value_len)?;
         self.engine().check_transaction_size((key.len() + value_len) as u64)?;
-        self.commit(Batch { ranges: &[], rows: &[Row::new(&full, value)] })
+        self.commit(Batch { ranges: &[], rows: &[Row::new(&full, value)] })?;
+        self.engine().tree.release_memory_of(value_len as u64);
+        Ok(())
     }
 
     /// Sets the value of `key`. The old one is not read.

@@ -272,14 +272,18 @@ impl Transaction {
         if writes.is_empty() && locked.is_empty() {
             return if sync { engine.sync() } else { engine.health.check_open() };
         }
-        engine.commit(Request {
+        let result = engine.commit(Request {
             batch: Batch { ranges: writes.ranges(), rows: &writes.rows() },
             locked: &Vec::from_iter(locked),
             tables: &Vec::from_iter(tables.into_values()),
             since,
             sync,
             status: None,
-        })
+        });
+        let memory = writes.memory();
+        drop(writes);
+        engine.tree.release_memory_of(memory);
+        result
     }
 }
 

@@ -36,6 +36,11 @@ impl WriteSet {
         self.size
     }
 
+    /// About the heap that it takes.
+    pub fn memory(&self) -> u64 {
+        self.size + (self.rows.len() * 2 * size_of::<(Key, Write)>()) as u64
+    }
+
     pub fn ranges(&self) -> &[KeyRange] {
         &self.ranges
     }

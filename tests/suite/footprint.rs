@@ -31,7 +31,7 @@ fn an_old_scan_sees_its_own_rows_and_bloats_neither_memory_nor_disk() {
 }
 
 #[test]
-fn a_transaction_of_ten_times_the_cache_commits_and_leaves_the_cache_within_its_size() {
+fn a_transaction_of_ten_times_the_cache_commits_and_gives_its_memory_back() {
     torture("large-commits");
 }
 
