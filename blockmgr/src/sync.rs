@@ -1,11 +1,136 @@
 //! Every lock, atomic and wait of the engine comes from here, so that a model checker can
-//! put its own in their place.
+//! put its own in their place. `--cfg shuttle` does that, for `tests/interleavings`.
 
-pub use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
-pub use std::hint::spin_loop;
-pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize, Ordering};
-pub use std::thread::sleep;
+pub use std::sync::atomic::Ordering;
 
-/// How long to spin for another thread before sleeping: a few microseconds, which is about what
-/// waking a sleeper costs.
-pub const SPINS: usize = 200;
+pub use self::primitives::*;
+
+#[cfg(not(shuttle))]
+mod primitives {
+    pub use std::hint::spin_loop;
+    pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
+    pub use std::thread::sleep;
+
+    pub use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+    /// How long to spin for another thread before sleeping: a few microseconds, which is about
+    /// what waking a sleeper costs.
+    pub const SPINS: usize = 200;
+}
+
+/// Shuttle's primitives behind `parking_lot`'s interface, which has no poisoning.
+#[cfg(shuttle)]
+#[expect(missing_docs, reason = "each item is documented by the one that it stands in for")]
+mod primitives {
+    use std::ops::{Deref, DerefMut};
+    use std::sync::{PoisonError, TryLockError, TryLockResult};
+    use std::time::Duration;
+
+    pub use shuttle::hint::spin_loop;
+    pub use shuttle::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
+    pub use shuttle::sync::{RwLockReadGuard, RwLockWriteGuard};
+
+    /// Few, so that schedules reach the sleeping that follows.
+    pub const SPINS: usize = 2;
+
+    /// There is no clock: a thread that sleeps lets the others run.
+    pub fn sleep(_: Duration) {
+        shuttle::thread::yield_now();
+    }
+
+    fn acquired<G>(attempt: TryLockResult<G>) -> Option<G> {
+        match attempt {
+            Ok(guard) => Some(guard),
+            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
+
+    #[derive(Debug, Default)]
+    pub struct Mutex<T>(shuttle::sync::Mutex<T>);
+
+    pub struct MutexGuard<'a, T> {
+        mutex: &'a Mutex<T>,
+        /// `None` only while a [`Condvar`] has it.
+        held: Option<shuttle::sync::MutexGuard<'a, T>>,
+    }
+
+    impl<T> Mutex<T> {
+        pub fn new(value: T) -> Self {
+            Self(shuttle::sync::Mutex::new(value))
+        }
+
+        pub fn lock(&self) -> MutexGuard<'_, T> {
+            let held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            MutexGuard { mutex: self, held: Some(held) }
+        }
+
+        pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+            Some(MutexGuard { mutex: self, held: Some(acquired(self.0.try_lock())?) })
+        }
+    }
+
+    impl<T> Deref for MutexGuard<'_, T> {
+        type Target = T;
+
+        fn deref(&self) -> &T {
+            self.held.as_ref().expect("it is not waiting")
+        }
+    }
+
+    impl<T> DerefMut for MutexGuard<'_, T> {
+        fn deref_mut(&mut self) -> &mut T {
+            self.held.as_mut().expect("it is not waiting")
+        }
+    }
+
+    #[derive(Debug, Default)]
+    pub struct Condvar(shuttle::sync::Condvar);
+
+    impl Condvar {
+        pub fn new() -> Self {
+            Self::default()
+        }
+
+        pub fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
+            let held = guard.held.take().expect("it is not waiting");
+            guard.held = Some(self.0.wait(held).unwrap_or_else(PoisonError::into_inner));
+        }
+
+        /// Times out as soon as the others have had a chance to run.
+        pub fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, timeout: Duration) {
+            guard.held = None;
+            sleep(timeout);
+            *guard = guard.mutex.lock();
+        }
+
+        pub fn notify_one(&self) {
+            self.0.notify_one();
+        }
+
+        pub fn notify_all(&self) {
+            self.0.notify_all();
+        }
+    }
+
+    #[derive(Debug, Default)]
+    pub struct RwLock<T>(shuttle::sync::RwLock<T>);
+
+    impl<T> RwLock<T> {
+        pub fn new(value: T) -> Self {
+            Self(shuttle::sync::RwLock::new(value))
+        }
+
+        pub fn read(&self) -> RwLockReadGuard<'_, T> {
+            self.0.read().unwrap_or_else(PoisonError::into_inner)
+        }
+
+        pub fn try_read(&self) -> Option<RwLockReadGuard<'_, T>> {
+            acquired(self.0.try_read())
+        }
+
+        pub fn write(&self) -> RwLockWriteGuard<'_, T> {
+            self.0.write().unwrap_or_else(PoisonError::into_inner)
+        }
+    }
+}
