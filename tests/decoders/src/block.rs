@@ -5,6 +5,7 @@ use tierstone_blockmgr::{Cipher, Compression};
 
 use crate::{Recipe, within_memory};
 
+const KEY: [u8; 32] = [7; 32];
 const LIMIT: usize = 256 << 10;
 /// For a decoder's own bookkeeping.
 const SLACK: usize = 4096;
@@ -37,17 +38,26 @@ fn decode(codec: &Codec, stored: &[u8], limit: usize) -> Option<Vec<u8>> {
 }
 
 fn check_cipher(input: &[u8], plain: &[u8], recipe: &mut Recipe) {
-    let (writer, reader) =
-        (Cipher::new([7; 32].into(), [1; 16]), Cipher::new([7; 32].into(), [2; 16]));
-    let open = |sealed: &[u8], context: &[u8]| {
-        let mut bytes = sealed.to_vec();
-        within_memory(SLACK, || reader.open(&mut bytes, context)).map(|()| bytes)
-    };
-    let mut sealed = plain.to_vec();
-    writer.seal(&mut sealed, 0, b"here");
+    let sealed = seal(plain);
     assert_eq!(open(&sealed, b"here").as_deref(), Some(plain));
     assert_eq!(open(&sealed, b"there"), None);
-    for other in [input, &recipe.damage(&sealed)] {
-        assert_eq!(open(other, b"here").is_some(), other == sealed);
+    let damaged = recipe.damage(&sealed);
+    assert_eq!(open(&damaged, b"here").is_some(), damaged == sealed);
+    // A fuzzer watches comparisons, and so can replay what an earlier input had sealed.
+    if let Some(opened) = open(input, b"here") {
+        assert_eq!(seal(&opened), input);
     }
+}
+
+/// The salt is fixed, so the same bytes always seal alike.
+fn seal(plain: &[u8]) -> Vec<u8> {
+    let mut sealed = plain.to_vec();
+    Cipher::new(KEY.into(), [1; 16]).seal(&mut sealed, 0, b"here");
+    sealed
+}
+
+/// Opens as a later open of the database would, with a salt of its own.
+fn open(sealed: &[u8], context: &[u8]) -> Option<Vec<u8>> {
+    let (cipher, mut bytes) = (Cipher::new(KEY.into(), [2; 16]), sealed.to_vec());
+    within_memory(SLACK, || cipher.open(&mut bytes, context)).map(|()| bytes)
 }
