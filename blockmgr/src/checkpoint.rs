@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::address::{Address, BlockId, SECTOR};
-use crate::extents::{Extent, Extents};
+use crate::extents::Extents;
 use crate::header::{DATA_START, Header, LogStart, Manifest, SLOTS, Slot};
 use crate::space::Pin;
 use crate::store::BlockManager;
@@ -33,7 +33,7 @@ pub struct Capture {
     /// Drawn before the pin, so that the pin covers the free list's own block.
     free_list: BlockId,
     pin: Pin,
-    unused: Vec<Extent>,
+    unused: Vec<Extents>,
     size: u64,
 }
 
@@ -96,12 +96,13 @@ impl BlockManager {
 
     /// Makes a captured tree the checkpoint that recovery uses.
     pub fn commit(&self, capture: Capture, manifest: Manifest) -> Result<()> {
-        let Capture { free_list, pin, mut unused, size: mut end } = capture;
-        unused.sort_unstable_by_key(|extent| extent.start);
-        while let Some(last) = unused.pop_if(|last| last.end == end) {
-            end = last.start;
-        }
-        let free_list = self.write_one(free_list, &Extents::encode(unused))?;
+        let Capture { free_list, pin, unused, size } = capture;
+        let mut free = Extents::default();
+        unused.into_iter().for_each(|set| free.absorb(&set));
+        let end =
+            free.iter().next_back().filter(|last| last.end == size).map_or(size, |last| last.start);
+        let list = Extents::encode(free.iter().take_while(|extent| extent.start < end));
+        let free_list = self.write_one(free_list, &list)?;
         // Only this checkpoint needs it, and the pin keeps it for as long as that lasts.
         self.free(free_list);
         self.changing(|devices| devices.file.sync())?;

@@ -1,6 +1,9 @@
-//! A set of byte ranges, in which neighbours are always merged.
+//! A set of sector-aligned byte ranges, in which neighbours are always merged.
+//!
+//! A file that is rewritten at random has about one hole for each block, so they are kept as they
+//! are stored, in short runs of varints: a few bytes each, where a tree's entry takes dozens.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use crate::address::SECTOR;
@@ -9,11 +12,53 @@ use crate::wire::{Reader, put_varint};
 /// A range of the data file.
 pub type Extent = Range<u64>;
 
+/// Each change decodes and encodes a run of up to this many extents.
+const RUN: usize = 64;
+
+/// A run's entries in the two maps, and its allocation.
+const RUN_MEMORY: u64 = 112;
+
+/// Only whole multiples of this count as room, since a smaller hole may fit no page.
+const ROOM_UNIT: u64 = 16 << 10;
+
 /// Disjoint extents, none touching another.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct Extents {
-    ends: BTreeMap<u64, u64>,
+    /// By the start of their first extent.
+    runs: BTreeMap<u64, Box<[u8]>>,
+    /// The length of each run's longest extent, and its key.
+    by_longest: BTreeSet<(u64, u64)>,
+    count: usize,
     bytes: u64,
+    room: u64,
+    memory: u64,
+}
+
+impl PartialEq for Extents {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+fn len(extent: &Extent) -> u64 {
+    extent.end - extent.start
+}
+
+fn unpack(run: &[u8]) -> Vec<Extent> {
+    let (mut extents, mut reader, mut at) = (Vec::with_capacity(RUN + 2), Reader(run), 0);
+    while let (Some(gap), Some(sectors)) = (reader.varint(), reader.varint()) {
+        let start = at + gap * SECTOR;
+        at = start + sectors * SECTOR;
+        extents.push(start..at);
+    }
+    extents
+}
+
+/// Bytes, room, and the longest length.
+fn measure(extents: &[Extent]) -> (u64, u64, u64) {
+    extents.iter().map(len).fold((0, 0, 0), |(bytes, room, longest), len| {
+        (bytes + len, room + len / ROOM_UNIT * ROOM_UNIT, longest.max(len))
+    })
 }
 
 impl Extents {
@@ -24,51 +69,150 @@ impl Extents {
 
     /// How many extents there are.
     pub fn count(&self) -> usize {
-        self.ends.len()
+        self.count
+    }
+
+    /// The bytes that are sure to be of use for new blocks.
+    pub(crate) fn room(&self) -> u64 {
+        self.room
+    }
+
+    /// The heap that it takes.
+    pub(crate) fn memory(&self) -> u64 {
+        self.memory
     }
 
     /// The extents, lowest first.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = Extent> {
-        self.starting_from(0)
+        self.runs.values().flat_map(|run| unpack(run))
     }
 
-    pub(crate) fn starting_from(&self, offset: u64) -> impl DoubleEndedIterator<Item = Extent> {
-        self.ends.range(offset..).map(|(&start, &end)| start..end)
+    /// The start of an extent that fits `wanted` bytes closely.
+    pub(crate) fn close_fit(&self, wanted: u64) -> Option<u64> {
+        let (_, key) = self.by_longest.range((wanted, 0)..).next()?;
+        let fits = unpack(&self.runs[key]).into_iter().filter(|extent| len(extent) >= wanted);
+        fits.min_by_key(len).map(|extent| extent.start)
     }
 
-    /// The last extent that starts before `offset`.
-    pub(crate) fn before(&self, offset: u64) -> Option<Extent> {
-        self.ends.range(..offset).next_back().map(|(&start, &end)| start..end)
+    /// The start of the lowest extent that fits `wanted` bytes.
+    pub(crate) fn lowest_fit(&self, wanted: u64) -> Option<u64> {
+        // Runs that share a length are in order, so only the first of each length is looked at.
+        let first_from = |longest| self.by_longest.range((longest, 0)..).next();
+        let firsts =
+            std::iter::successors(first_from(wanted), |(longest, _)| first_from(longest + 1));
+        let key = firsts.map(|(_, key)| key).min()?;
+        unpack(&self.runs[key])
+            .iter()
+            .find(|extent| len(extent) >= wanted)
+            .map(|extent| extent.start)
+    }
+
+    fn take_run(&mut self, key: u64) -> Vec<Extent> {
+        let Some(run) = self.runs.remove(&key) else { return Vec::new() };
+        let extents = unpack(&run);
+        let (bytes, room, longest) = measure(&extents);
+        self.by_longest.remove(&(longest, key));
+        (self.count, self.bytes, self.room) =
+            (self.count - extents.len(), self.bytes - bytes, self.room - room);
+        self.memory -= RUN_MEMORY + run.len() as u64;
+        extents
+    }
+
+    fn put_runs(&mut self, extents: &[Extent]) {
+        let even = extents.len().div_ceil(extents.len().div_ceil(RUN).max(1));
+        for extents in extents.chunks(even.max(1)) {
+            let (key, run) = (extents[0].start, Self::encode(extents.iter().cloned()));
+            let (bytes, room, longest) = measure(extents);
+            self.by_longest.insert((longest, key));
+            (self.count, self.bytes, self.room) =
+                (self.count + extents.len(), self.bytes + bytes, self.room + room);
+            self.memory += RUN_MEMORY + run.len() as u64;
+            self.runs.insert(key, run.into());
+        }
+    }
+
+    /// Lets `change` work on a stretch that has the last extent to start before `offset`, and any
+    /// that starts there.
+    fn edit<R>(&mut self, offset: u64, change: impl FnOnce(&mut Vec<Extent>) -> R) -> R {
+        let before = self.runs.range(..offset).next_back().map(|(&key, _)| key);
+        let mut extents = before.map_or_else(Vec::new, |key| self.take_run(key));
+        // A short run is joined to the next, or they could dwindle to one extent each.
+        let next = self.runs.range(offset..).next().map(|(&key, _)| key);
+        if let Some(key) = next.filter(|&key| key == offset || extents.len() < RUN / 4) {
+            extents.append(&mut self.take_run(key));
+        }
+        let result = change(&mut extents);
+        self.put_runs(&extents);
+        result
     }
 
     /// Adds an extent and returns what it merged into, or `None` if part of it was in the set.
     #[must_use]
     pub fn insert(&mut self, extent: Extent) -> Option<Extent> {
-        let left = self.before(extent.end);
-        if extent.is_empty() || left.as_ref().is_some_and(|left| left.end > extent.start) {
-            return None;
-        }
-        let start = left.filter(|left| left.end == extent.start).map_or(extent.start, |l| l.start);
-        let end = self.ends.remove(&extent.end).unwrap_or(extent.end);
-        self.ends.insert(start, end);
-        self.bytes += extent.end - extent.start;
-        Some(start..end)
+        self.edit(extent.end, |extents| {
+            let first = extents.partition_point(|other| other.end < extent.start);
+            let last = extents.partition_point(|other| other.start <= extent.end);
+            let touching = extents.get(first..last)?;
+            if extent.is_empty()
+                || touching.iter().any(|other| other.start < extent.end && extent.start < other.end)
+            {
+                return None;
+            }
+            let merged =
+                touching.iter().fold(extent, |a, b| a.start.min(b.start)..a.end.max(b.end));
+            extents.splice(first..last, [merged.clone()]);
+            Some(merged)
+        })
     }
 
     /// Takes an extent out and returns the one it was part of, or `None` if there is none.
     #[must_use]
     pub fn remove(&mut self, extent: Extent) -> Option<Extent> {
-        let whole = self.before(extent.start + 1).filter(|whole| whole.end >= extent.end)?;
-        if whole.start < extent.start {
-            self.ends.insert(whole.start, extent.start);
-        } else {
-            self.ends.remove(&whole.start);
+        self.edit(extent.start + 1, |extents| {
+            let at = extents.partition_point(|other| other.start <= extent.start).checked_sub(1)?;
+            let whole = Some(extents[at].clone()).filter(|whole| whole.end >= extent.end)?;
+            let rest = [whole.start..extent.start, extent.end..whole.end];
+            extents.splice(at..=at, rest.into_iter().filter(|rest| !rest.is_empty()));
+            Some(whole)
+        })
+    }
+
+    /// A set of ascending extents, or `None` if one is missing or empty, or two overlap.
+    fn from_sorted(extents: impl Iterator<Item = Option<Extent>>) -> Option<Self> {
+        let (mut set, mut run) = (Self::default(), Vec::<Extent>::new());
+        for extent in extents {
+            let extent = extent.filter(|extent| !extent.is_empty())?;
+            match run.last_mut() {
+                Some(last) if last.end > extent.start => return None,
+                Some(last) if last.end == extent.start => last.end = extent.end,
+                _ => {
+                    if run.len() == RUN * 3 / 4 {
+                        set.put_runs(&run);
+                        run.clear();
+                    }
+                    run.push(extent);
+                }
+            }
         }
-        if extent.end < whole.end {
-            self.ends.insert(extent.end, whole.end);
+        set.put_runs(&run);
+        Some(set)
+    }
+
+    /// Adds all of a set that shares no byte with this one.
+    pub(crate) fn absorb(&mut self, other: &Self) {
+        let overlap = "an extent is freed once";
+        if other.count < self.count / RUN {
+            return other.iter().for_each(|extent| drop(self.insert(extent).expect(overlap)));
         }
-        self.bytes -= extent.end - extent.start;
-        Some(whole)
+        let merged = {
+            let (mut ours, mut theirs) = (self.iter().peekable(), other.iter().peekable());
+            let lowest = || {
+                ours.next_if(|a| theirs.peek().is_none_or(|b| a.start < b.start))
+                    .or_else(|| theirs.next())
+            };
+            Self::from_sorted(std::iter::from_fn(lowest).map(Some))
+        };
+        *self = merged.expect(overlap);
     }
 
     /// Each extent as two varints, in sectors: its distance from the one before, and its length.
@@ -84,16 +228,13 @@ impl Extents {
 
     /// Reads what [`Extents::encode`] wrote, if all of it lies `within`.
     pub fn decode(bytes: &[u8], within: Extent) -> Option<Self> {
-        let (mut set, mut reader, mut at) = (Self::default(), Reader(bytes), 0u64);
-        while !reader.is_empty() {
+        let (mut reader, mut at) = (Reader(bytes), 0u64);
+        let mut next = |reader: &mut Reader| {
             let start = at.checked_add(reader.varint()?.checked_mul(SECTOR)?)?;
             at = start.checked_add(reader.varint()?.checked_mul(SECTOR)?)?;
-            if start < within.start || at > within.end {
-                return None;
-            }
-            set.insert(start..at)?;
-        }
-        Some(set)
+            (start >= within.start && at <= within.end).then_some(start..at)
+        };
+        Self::from_sorted(std::iter::from_fn(|| (!reader.is_empty()).then(|| next(&mut reader))))
     }
 }
 
@@ -114,5 +255,36 @@ mod tests {
         let bytes = Extents::encode(set.iter());
         assert_eq!(Extents::decode(&bytes, 0..2047), None);
         assert_eq!(Extents::decode(&bytes, 0..2048), Some(set));
+    }
+
+    #[test]
+    fn many_holes_agree_with_a_bitmap_and_take_a_few_bytes_each() {
+        let (mut set, mut free) = (Extents::default(), vec![false; 40_000]);
+        for step in 0..200_000u64 {
+            let first = (step.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % 39_990;
+            let (sectors, extent) = (
+                first as usize..(first + step % 3) as usize + 1,
+                first * SECTOR..(first + step % 3 + 1) * SECTOR,
+            );
+            let adding = step % 7 < 4;
+            let done = if adding { set.insert(extent) } else { set.remove(extent) }.is_some();
+            assert_eq!(done, free[sectors.clone()].iter().all(|&free| free != adding));
+            if done {
+                free[sectors].fill(adding);
+            }
+        }
+        let sectors = (0..)
+            .zip(&free)
+            .filter(|(_, free)| **free)
+            .map(|(n, _)| Some(n * SECTOR..(n + 1) * SECTOR));
+        assert_eq!(Some(&set), Extents::from_sorted(sectors).as_ref());
+        assert!(set.count() > 5000 && set.memory() < 8 * set.count() as u64);
+        for wanted in [1, 5, 12, 1000].map(|sectors| sectors * SECTOR) {
+            let lowest = set.iter().find(|extent| len(extent) >= wanted).map(|extent| extent.start);
+            assert_eq!(
+                (set.lowest_fit(wanted), set.close_fit(wanted).is_some()),
+                (lowest, lowest.is_some())
+            );
+        }
     }
 }

@@ -4,17 +4,11 @@
 //! written before it and freed after it, so a block that comes and goes between two pins is
 //! reused at once, however old the oldest pin is.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::extents::{Extent, Extents};
 use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
-
-/// Only whole multiples of this count as room, since a smaller hole may fit no page.
-const ROOM_UNIT: u64 = 16 << 10;
-
-/// Heap bytes for one extent in one index, with its share of half-empty B-tree nodes.
-const ENTRY_MEMORY: u64 = 32;
 
 /// Keeps the blocks that were in use when it was taken from being overwritten.
 pub struct Pin {
@@ -51,9 +45,9 @@ impl Space {
     pub fn with<R>(&self, f: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
         let result = f(&mut state);
-        let held: usize = state.held.values().map(Extents::count).sum();
-        self.room.store(state.room, Relaxed);
-        self.memory.store((2 * state.free.count() + held) as u64 * ENTRY_MEMORY, Relaxed);
+        let sets = state.held.values().chain([&state.free]);
+        self.memory.store(sets.map(Extents::memory).sum(), Relaxed);
+        self.room.store(state.free.room(), Relaxed);
         result
     }
 
@@ -80,11 +74,8 @@ impl Space {
 pub(crate) struct State {
     size: u64,
     free: Extents,
-    /// Length and start of the free extents that begin below the boundary.
-    by_size: BTreeSet<(u64, u64)>,
-    /// While compacting, space from here on is used last.
-    boundary: Option<u64>,
-    room: u64,
+    /// Set while compacting.
+    pub prefer_low: bool,
     /// Each pin's id, and the first serial that it does not need.
     pins: BTreeMap<u64, u64>,
     last_pin: u64,
@@ -104,71 +95,26 @@ impl State {
 
     pub fn reset(&mut self, size: u64, free: Extents) {
         (self.size, self.free) = (size, free);
-        self.set_boundary(None);
     }
 
-    pub fn set_boundary(&mut self, boundary: Option<u64>) {
-        (self.boundary, self.room) = (boundary, 0);
-        self.by_size.clear();
-        let free = std::mem::take(&mut self.free);
-        free.iter().for_each(|extent| self.index(extent));
-        self.free = free;
-    }
-
-    fn index(&mut self, extent: Extent) {
-        let len = extent.end - extent.start;
-        self.room += len / ROOM_UNIT * ROOM_UNIT;
-        if len > 0 && self.boundary.is_none_or(|boundary| extent.start < boundary) {
-            self.by_size.insert((len, extent.start));
-        }
-    }
-
-    fn unindex(&mut self, extent: Extent) {
-        let len = extent.end - extent.start;
-        self.room -= len / ROOM_UNIT * ROOM_UNIT;
-        self.by_size.remove(&(len, extent.start));
-    }
-
-    /// Makes an extent free now.
-    pub fn release(&mut self, extent: Extent) {
-        let merged = self.free.insert(extent.clone()).expect("an extent is freed once");
-        self.unindex(merged.start..extent.start);
-        self.unindex(extent.end..merged.end);
-        self.index(merged);
-    }
-
-    fn take(&mut self, extent: Extent) {
-        let whole = self.free.remove(extent.clone()).expect("only free space is taken");
-        self.unindex(whole.clone());
-        self.index(whole.start..extent.start);
-        self.index(extent.end..whole.end);
-    }
-
-    /// The start of the best fit for `len` bytes, if the file has one.
+    /// The start of `len` bytes, if the file has room for them.
     pub fn allocate(&mut self, len: u64) -> Option<u64> {
-        let best = self.by_size.range((len, 0)..).next().map(|&(_, start)| start);
-        let start = best.or_else(|| {
-            let mut beyond = self.free.starting_from(self.boundary?);
-            beyond.find(|extent| extent.end - extent.start >= len).map(|extent| extent.start)
-        })?;
-        self.take(start..start + len);
-        Some(start)
+        let start =
+            if self.prefer_low { self.free.lowest_fit(len) } else { self.free.close_fit(len) }?;
+        self.free.remove(start..start + len).map(|_| start)
     }
 
     /// Frees a block, as soon as no pin needs it.
     pub fn free(&mut self, extent: Extent, serial: u64) {
         let mut needing = self.pins.iter().rev().take_while(|&(_, &next)| serial < next);
-        match needing.next() {
-            None => self.release(extent),
+        let set = match needing.next() {
+            None => &mut self.free,
             Some((&last, _)) => {
                 let first = needing.last().map_or(last, |(&id, _)| id);
-                self.hold((first, last), extent);
+                self.held.entry((first, last)).or_default()
             }
-        }
-    }
-
-    fn hold(&mut self, pins: (u64, u64), extent: Extent) {
-        self.held.entry(pins).or_default().insert(extent).expect("a block is freed once");
+        };
+        set.insert(extent).expect("a block is freed once");
     }
 
     fn unpin(&mut self, id: u64) {
@@ -176,24 +122,19 @@ impl State {
         let ended = |&(first, last): &(u64, u64), _: &mut Extents| first == id || last == id;
         for ((first, last), extents) in self.held.extract_if(.., ended).collect::<Vec<_>>() {
             let mut rest = self.pins.range(first..=last).map(|(&id, _)| id);
-            match (rest.next(), rest.next_back()) {
-                (None, _) => extents.iter().for_each(|extent| self.release(extent)),
-                (Some(first), last) => {
-                    let pins = (first, last.unwrap_or(first));
-                    extents.iter().for_each(|extent| self.hold(pins, extent));
-                }
-            }
+            let pins = rest.next().map(|first| (first, rest.next_back().unwrap_or(first)));
+            pins.map_or(&mut self.free, |pins| self.held.entry(pins).or_default()).absorb(&extents);
         }
     }
 
     /// All that the live tree does not use: to a checkpoint, held blocks are free.
-    pub fn unused(&self) -> Vec<Extent> {
-        self.held.values().chain([&self.free]).flat_map(Extents::iter).collect()
+    pub fn unused(&self) -> Vec<Extents> {
+        self.held.values().chain([&self.free]).cloned().collect()
     }
 
     /// The file has grown.
     pub fn extend(&mut self, size: u64) {
-        self.release(self.size..size);
+        self.free.insert(self.size..size).expect("it is past the old end");
         self.size = size;
     }
 
@@ -204,7 +145,7 @@ impl State {
 
     /// Gives up the free space from `size` on.
     pub fn shrink(&mut self, size: u64) {
-        self.take(size..self.size);
+        self.free.remove(size..self.size).expect("only free space is given up");
         self.size = size;
     }
 }
@@ -250,14 +191,14 @@ mod tests {
     }
 
     #[test]
-    fn the_best_fit_wins_unless_it_lies_past_the_boundary() {
+    fn the_best_fit_wins_unless_a_compaction_wants_the_lowest() {
         space_of(8192).with(|state| {
             state.allocate(8192);
-            state.release(0..1024);
-            state.release(4096..4608);
+            state.free(0..1024, 0);
+            state.free(4096..4608, 0);
             assert_eq!(state.allocate(512), Some(4096));
-            state.release(4096..4608);
-            state.set_boundary(Some(2048));
+            state.free(4096..4608, 0);
+            state.prefer_low = true;
             assert_eq!([512; 3].map(|len| state.allocate(len)), [Some(0), Some(512), Some(4096)]);
         });
     }

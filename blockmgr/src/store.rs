@@ -307,9 +307,9 @@ impl BlockManager {
         self.size.load(Relaxed)
     }
 
-    /// Makes new blocks go below `boundary` whenever they fit there.
-    pub fn prefer_below(&self, boundary: Option<u64>) {
-        self.space.with(|space| space.set_boundary(boundary));
+    /// Makes new blocks go to the lowest place that fits them, rather than the closest fit.
+    pub fn prefer_low(&self, low: bool) {
+        self.space.with(|space| space.prefer_low = low);
     }
 
     /// What seals this file's blocks, and so its log.

@@ -121,11 +121,15 @@ impl Tree {
     /// Cools a leaf, or drops what it can of it. Returns whether it did either.
     fn evict_leaf(&self, parent: &Inner, i: usize, garbage: &mut Garbage) -> bool {
         let guard = self.epochs.pin();
-        let Some(node) = parent.slots[i].get(&guard) else { return false };
-        let leaf = node.leaf();
+        let Some(node) = parent.slots[i].load(&guard) else { return false };
+        let leaf = node.get().leaf();
+        if leaf.base.is_empty() && !leaf.overlay.is_empty() {
+            return false;
+        }
         if !leaf.base.is_empty() && leaf.heat.cool() {
             return true;
         }
+        let node = node.share();
         let parent_state = parent.latch.lock();
         let Some(mut state) = leaf.latch.try_lock().filter(|state| !state.retired) else {
             return false;

@@ -118,9 +118,8 @@ pub(crate) fn release_free_pages() {
     let mut holes = Vec::new();
     for size in [1 << 20, 256 << 10, 64 << 10, 16 << 10] {
         // SAFETY: the heap takes any size.
-        holes.extend(std::iter::from_fn(|| {
-            Some((NonNull::new(unsafe { heap.malloc(size, 8) })?, size))
-        }));
+        let mut take = || NonNull::new(unsafe { heap.malloc(size, 8) });
+        holes.extend(std::iter::from_fn(|| Some((take()?, size))));
     }
     heap.allocator_mut().may_grow = true;
     let page = rustix::param::page_size();

@@ -10,11 +10,11 @@ use crate::engine::Engine;
 const ROUNDS: usize = 4;
 
 /// Lets blocks go anywhere again, however the compaction ends.
-struct Boundary<'a>(&'a BlockManager);
+struct PreferLow<'a>(&'a BlockManager);
 
-impl Drop for Boundary<'_> {
+impl Drop for PreferLow<'_> {
     fn drop(&mut self) {
-        self.0.prefer_below(None);
+        self.0.prefer_low(false);
     }
 }
 
@@ -25,14 +25,14 @@ impl Engine {
         self.tree.repack(|| self.keep_reserve())?;
         self.checkpoint()?;
 
-        let _boundary = Boundary(&self.blocks);
+        self.blocks.prefer_low(true);
+        let _until_the_end = PreferLow(&self.blocks);
         let mut size = u64::MAX;
         for _ in 0..ROUNDS {
             let space = self.blocks.space();
             let used = space.file - space.free;
             // Blocks do not fill holes exactly.
             let boundary = used + used / 32;
-            self.blocks.prefer_below(Some(boundary));
             self.tree.evacuate(boundary, || self.keep_reserve())?;
             // The first checkpoint frees the blocks that moved, and the second moves what the
             // first could not place.

@@ -63,7 +63,7 @@ impl Engine {
     /// The free space that the data file needs for the next checkpoint to be sure of success.
     #[inline]
     pub fn space_needed(&self) -> u64 {
-        let free_list = self.blocks.memory() / 4;
+        let free_list = self.blocks.memory();
         self.tree.unwritten() + free_list + SLACK + 8 * u64::from(self.options.page_size)
     }
 

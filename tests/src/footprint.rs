@@ -47,33 +47,59 @@ fn watch(dir: &Path, limit: u64, work: impl FnOnce() -> Result<()> + Send) -> (u
     (memory, disk)
 }
 
-/// Loads `records` in random order under a 32 MiB cache, updates each, and scans them.
-/// Of each value's `len` bytes, the first `random` do not compress.
-pub fn churn(dir: &Path, records: u64, len: usize, random: usize) {
-    let value = |key: &[u8], round: u8| {
-        let mut value =
-            noise(u64::from_be_bytes(key.try_into().unwrap()) ^ u64::from(round), random);
+/// What [`churn`] does.
+#[derive(Clone, Copy, clap::Args)]
+pub struct Churn {
+    /// How many records to load
+    #[arg(long, default_value_t = 10_000_000)]
+    records: u64,
+    /// Bytes in each value
+    #[arg(long, default_value_t = 100)]
+    len: usize,
+    /// How many of them do not compress
+    #[arg(long, default_value_t = 50)]
+    random: usize,
+    /// Load in key order, which is far quicker than in random order
+    #[arg(long)]
+    ordered: bool,
+    /// Update one record in this many, in random order
+    #[arg(long, default_value_t = 1)]
+    update_every: u64,
+}
+
+/// Loads records under a 32 MiB cache, updates them, and scans them.
+pub fn churn(dir: &Path, Churn { records, len, random, ordered, update_every }: Churn) {
+    let value = |n: u64, round: u8| {
+        let mut value = noise(n ^ u64::from(round) << 56, random);
         value.resize(len, round);
         value
     };
+    let put_all = |db: &Db, every: u64, step: u64, round: u8| {
+        let count = records.div_ceil(every);
+        let put = |i: u64| {
+            let n = i * step % count * every;
+            db.put(key(n), value(n, round)).unwrap();
+        };
+        std::thread::scope(|scope| {
+            for half in [0..count / 2, count / 2..count] {
+                scope.spawn(|| half.for_each(put));
+            }
+        });
+    };
+    // A prime above any count, so that stepping by it visits every record once.
+    const SCATTER: u64 = 2_654_435_761;
     watch(dir, promised(32 * MIB), || {
         let db = Options::new().cache_size(32 * MIB).open(dir)?;
-        for round in [1, 2] {
-            std::thread::scope(|scope| {
-                for thread in 0..2 {
-                    let (db, keys) = (&db, (thread..records).step_by(2).map(scattered_key));
-                    scope.spawn(move || {
-                        keys.for_each(|key| db.put(key, value(&key, round)).unwrap())
-                    });
-                }
-            });
+        put_all(&db, 1, if ordered { 1 } else { SCATTER }, 1);
+        put_all(&db, update_every, SCATTER, 2);
+        let (mut rows, mut n) = (db.scan(..), 0);
+        while let Some(row) = rows.next_ref().transpose()? {
+            assert!(
+                row == (key(n).as_bytes(), &value(n, if n % update_every == 0 { 2 } else { 1 }))
+            );
+            n += 1;
         }
-        let (mut rows, mut count) = (db.scan(..), 0);
-        while let Some((key, found)) = rows.next_ref().transpose()? {
-            assert!(found == value(key, 2));
-            count += 1;
-        }
-        assert_eq!((count, db.verify()?.rows), (records, records));
+        assert_eq!((n, db.verify()?.rows), (records, records));
         Ok(())
     });
 }

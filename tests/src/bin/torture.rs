@@ -30,16 +30,7 @@ enum Command {
         kills: u64,
     },
     /// Load, update and scan under a 32 MiB cache, and watch the memory
-    Churn {
-        #[arg(long, default_value_t = 10_000_000)]
-        records: u64,
-        /// Bytes in each value
-        #[arg(long, default_value_t = 100)]
-        len: usize,
-        /// How many of them do not compress
-        #[arg(long, default_value_t = 50)]
-        random: usize,
-    },
+    Churn(footprint::Churn),
     /// Rewrite everything under an open scan, and watch the memory and the disk
     OldScan,
     /// Many threads on a small cache: watch the memory and the slowest call
@@ -97,9 +88,7 @@ fn main() {
         }
         Command::Simulate { seed, crashes } => simulate(seed, crashes),
         Command::Kill { seed, kills } => kill(seed, kills),
-        Command::Churn { records, len, random } => {
-            footprint::churn(scratch().path(), records, len, random)
-        }
+        Command::Churn(churn) => footprint::churn(scratch().path(), churn),
         Command::OldScan => footprint::old_scan(scratch().path()),
         Command::Crowd { threads, rounds } => {
             println!(
