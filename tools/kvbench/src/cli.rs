@@ -22,6 +22,8 @@ pub enum Command {
     List,
     /// Compare a workload larger than its cache without a tier and with one
     Demo(TrialArguments),
+    /// Replay a block trace through the tier's admission and eviction
+    Trace(crate::trace::Args),
     /// Measure what kvbench itself adds to a cached read
     Overhead(TrialArguments),
 }

@@ -4,6 +4,7 @@
 //! - [`workload`] reads a file of any format into one description.
 //! - [`generate`] makes keys, values and the order of requests.
 //! - [`run`] runs a workload on the engine and gives its outcome, which [`report`] presents.
+//! - [`trace`] replays block traces through the tier alone.
 //! - [`cli`] holds the flags, and [`commands`] puts the parts together.
 //!
 //! The exit status is 0 on success, 1 on any error, 2 for a wrong flag and 130 after Ctrl-C.
@@ -15,6 +16,7 @@ mod commands;
 mod generate;
 mod report;
 mod run;
+mod trace;
 mod units;
 mod workload;
 
@@ -31,6 +33,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => commands::check(&arguments),
         Command::List => commands::list(),
         Command::Demo(arguments) => commands::demo(&arguments),
+        Command::Trace(arguments) => trace::run(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Overhead(arguments) => commands::overhead(&arguments),
     };
     result.unwrap_or_else(|error| {
