@@ -77,6 +77,11 @@ impl Extents {
         self.room
     }
 
+    /// The length of the longest extent.
+    pub(crate) fn longest(&self) -> u64 {
+        self.by_longest.last().map_or(0, |&(longest, _)| longest)
+    }
+
     /// The heap that it takes.
     pub(crate) fn memory(&self) -> u64 {
         self.memory

@@ -153,6 +153,8 @@ impl Header {
         let newer =
             |found| Error::NewerFormat { path: path.clone(), found, supported: FORMAT_VERSION };
         match SLOTS.map(|offset| Slot::read(file, offset)) {
+            // A bad sector shows as a read error more often than as wrong bytes.
+            [Err(_), Ok(Slot::Valid(header))] | [Ok(Slot::Valid(header)), Err(_)] => Ok(header),
             [Err(e), _] | [_, Err(e)] => Err(e),
             [Ok(a), Ok(b)] => match (a, b) {
                 (Slot::Newer { version, intact: true }, _)

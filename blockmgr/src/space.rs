@@ -38,6 +38,7 @@ pub struct SpaceStats {
 pub(crate) struct Space {
     state: Mutex<State>,
     room: AtomicU64,
+    longest: AtomicU64,
     memory: AtomicU64,
 }
 
@@ -48,6 +49,7 @@ impl Space {
         let sets = state.held.values().chain([&state.free]);
         self.memory.store(sets.map(Extents::memory).sum(), Relaxed);
         self.room.store(state.free.room(), Relaxed);
+        self.longest.store(state.free.longest(), Relaxed);
         result
     }
 
@@ -61,8 +63,8 @@ impl Space {
     }
 
     /// Free bytes that are sure to be of use.
-    pub fn room(&self) -> u64 {
-        self.room.load(Relaxed)
+    pub fn room(&self, in_one_piece: bool) -> u64 {
+        if in_one_piece { &self.longest } else { &self.room }.load(Relaxed)
     }
 
     pub fn memory(&self) -> u64 {

@@ -249,10 +249,10 @@ impl BlockManager {
     }
 
     /// Grows the file until `bytes` of blocks can be written even if the disk then fills.
-    pub fn reserve(&self, bytes: u64) -> Result<()> {
-        if self.space.room() < bytes {
+    pub fn reserve(&self, bytes: u64, in_one_piece: bool) -> Result<()> {
+        if self.space.room(in_one_piece) < bytes {
             let _resizing = self.resizing.lock();
-            while let missing @ 1.. = bytes.saturating_sub(self.space.room()) {
+            while let missing @ 1.. = bytes.saturating_sub(self.space.room(in_one_piece)) {
                 self.grow(missing)?;
             }
         }

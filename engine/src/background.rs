@@ -71,10 +71,13 @@ impl Engine {
         }
     }
 
+    /// It goes on after a halt, for the commits that were acknowledged before.
     fn run_syncs(&self) {
-        while self.is_running() {
+        while !self.health.is_closed() {
             let started = Instant::now();
-            self.in_background(self.log.sync_all());
+            if self.observe(self.log.sync_all()).is_err() {
+                return;
+            }
             let left = self.options.sync_interval.saturating_sub(started.elapsed());
             self.signals.sync.wait(left.min(Duration::from_secs(3600)));
         }
@@ -133,7 +136,7 @@ impl Owner {
         let mut result = Ok(());
         if !engine.options.blocks.read_only {
             result = engine.checkpoint_for(Occasion::Close);
-            if result.is_err() && engine.health.check_not_halted().is_ok() {
+            if result.is_err() {
                 // The log then has to keep the commits, through a power loss too.
                 result = engine.log.sync_all().and(result);
             }

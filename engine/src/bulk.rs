@@ -37,6 +37,7 @@ impl Load<'_> {
             batch: Batch { ranges, rows },
             sync,
             status,
+            cleanup: true,
             ..Request::default()
         })
     }

@@ -46,7 +46,13 @@ impl Engine {
             Occasion::Close => self.health.check_not_halted()?,
             _ => self.check_writable()?,
         }
-        let commit = self.observe(self.write_checkpoint(occasion))?;
+        let commit = self.observe(self.write_checkpoint(occasion)).inspect_err(|error| {
+            // A write has landed on a damaged leaf. No checkpoint will ever succeed, so taking
+            // more writes would only put them at risk.
+            if let Error::Corrupt { .. } = error {
+                self.halt(error.clone());
+            }
+        })?;
         self.observe(self.tidy_files(occasion, commit))
     }
 
@@ -59,7 +65,7 @@ impl Engine {
         if occasion == Occasion::Close {
             self.log.go_down();
         }
-        let log = self.log.rotate();
+        let (log, covered) = (self.log.rotate(), self.log.stats().size);
         drop(sequencer);
 
         let commit = snapshot.commit();
@@ -77,6 +83,7 @@ impl Engine {
             self.checkpoints.last_micros.store(micros, Relaxed);
             tracing::info!(commit = commit.0, micros, "wrote a checkpoint");
         }
+        self.log.forget(covered);
         Ok(commit)
     }
 

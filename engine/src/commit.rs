@@ -11,13 +11,14 @@
 use std::sync::Arc;
 
 use smallvec::SmallVec;
+use tierstone_blockmgr::sync::{AtomicU64, Ordering::SeqCst};
 use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::{Commit, Key, Target};
 
 use crate::batch::Batch;
 use crate::catalog::{Status, TableState};
 use crate::conflicts::{Conflicts, Footprint, Lost};
-use crate::engine::Engine;
+use crate::engine::{Engine, LARGE};
 use crate::log::{Record, Ticket};
 use crate::options::Durability;
 
@@ -42,6 +43,8 @@ pub(crate) struct Request<'a> {
     pub sync: bool,
     /// A table whose status changes with this commit.
     pub status: Option<(&'a TableState, Status)>,
+    /// Whether it ends some other call's work, so that a background failure must not stop it.
+    pub cleanup: bool,
 }
 
 /// The leaves of a batch, each with the index of the first row that goes to it.
@@ -80,12 +83,31 @@ impl Drop for Numbered<'_> {
     }
 }
 
+/// A large commit's space, counted from when it is reserved until the tree counts it, so that
+/// concurrent commits do not all rely on the same. The reserve's slack covers the small ones.
+struct Promised<'a>(&'a AtomicU64, u64);
+
+impl<'a> Promised<'a> {
+    fn new(total: &'a AtomicU64, bytes: u64) -> Self {
+        total.fetch_add(bytes, SeqCst);
+        Self(total, bytes)
+    }
+}
+
+impl Drop for Promised<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, SeqCst);
+    }
+}
+
 impl Engine {
     /// Commits, and returns once that is visible and as durable as was asked.
     #[inline]
     pub fn commit(&self, request: Request) -> Result<()> {
         self.check_writable()?;
-        self.health.take_unreported()?;
+        if !request.cleanup {
+            self.health.take_unreported()?;
+        }
         let size = request.batch.size();
         self.tree.throttle(size, || self.health.check_writable())?;
         if !request.batch.ranges.is_empty() {
@@ -113,11 +135,14 @@ impl Engine {
         let mut refusal = self.attempt(request, size, Mode::Ordinary);
         for _ in 0..2 {
             if let Err(Refusal::NeedsCheckpoint(_)) = refusal {
-                self.checkpoint()?;
-                refusal = self.attempt(request, size, Mode::Ordinary);
+                // If even the checkpoint has no room, a delete may still remove the cause.
+                refusal = self.checkpoint().map_err(Refusal::from);
+                refusal = refusal.and_then(|()| self.attempt(request, size, Mode::Ordinary));
             }
         }
-        if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && request.batch.only_deletes() {
+        let begins_load = matches!(request.status, Some((_, Status::Loading)));
+        let makes_room = request.batch.only_deletes() && !begins_load;
+        if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && makes_room {
             refusal = self.attempt(request, size, Mode::LastResort);
             if refusal.is_ok() {
                 return self.checkpoint();
@@ -136,6 +161,7 @@ impl Engine {
         let page = u64::from(self.options.page_size);
         let rewrites: u64 = targets.iter().map(|(_, target)| target.rewrite_cost()).sum();
         let cost = size + rewrites + 2 * page * batch.ranges.len() as u64;
+        let _promised = (size > LARGE).then(|| Promised::new(&self.promised, cost));
         match self.reserve(cost) {
             Err(Error::DiskFull { .. })
                 if mode == Mode::LastResort && 2 * cost <= self.blocks.space().free => {}

@@ -194,8 +194,9 @@ impl Options {
     /// of the header can be read.
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
         let mut skipped = Skipped::default();
-        let engine =
-            Engine::open(&self.clone().read_only(true), from.as_ref(), Some(&mut skipped))?;
+        let mut options = self.clone().read_only(true);
+        options.blocks.tier = None;
+        let engine = Engine::open(&options, from.as_ref(), Some(&mut skipped))?;
         let known = [(TableId::CATALOG, "(catalog)"), (TableId::DEFAULT, DEFAULT_NAME)];
         let tables = known.map(|(id, name)| (id, Some(name.to_owned()))).into();
         let mut rescue = Rescue { rows: 0, lost: skipped.keys, tables, catalog: BTreeMap::new() };

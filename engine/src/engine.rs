@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tierstone_blockmgr::fs::{Dir, DirLock};
-use tierstone_blockmgr::sync::Mutex;
+use tierstone_blockmgr::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 use tierstone_blockmgr::{BlockManager, Error, Result};
 use tierstone_btree::Tree;
 
@@ -18,6 +18,9 @@ use crate::order::Order;
 
 /// Disk space that is kept allocated beyond all needs, so that rows can be deleted on a full disk.
 const SLACK: u64 = 256 << 10;
+
+/// A block above this size may fit none of the holes that count as room.
+pub(crate) const LARGE: u64 = 16 << 10;
 
 /// One tree holds every table, each under a prefix, so that an idle table costs nothing and a
 /// checkpoint is one root.
@@ -37,6 +40,8 @@ pub(crate) struct Engine {
     /// Held by the one commit that is making room on a full disk, or restarting the log.
     pub short_of_space: Mutex<()>,
     pub compacting: Mutex<()>,
+    /// Disk space for large commits that are not in the tree yet.
+    pub promised: AtomicU64,
 }
 
 impl Engine {
@@ -67,9 +72,11 @@ impl Engine {
         self.tree.unwritten() + free_list + SLACK + 8 * u64::from(self.options.page_size)
     }
 
-    /// Allocates that space, and `extra`.
+    /// Allocates that space, and `extra` for a commit: all in one piece, if blocks may be large.
     #[inline]
     pub fn reserve(&self, extra: u64) -> Result<()> {
-        self.blocks.reserve(self.space_needed() + extra)
+        let in_one_piece = extra.max(self.options.page_size.into()) > LARGE;
+        let extra = extra.max(self.promised.load(SeqCst));
+        self.blocks.reserve(self.space_needed() + extra, in_one_piece)
     }
 }

@@ -99,6 +99,7 @@ impl Engine {
             signals: Default::default(),
             short_of_space: Mutex::default(),
             compacting: Mutex::default(),
+            promised: Default::default(),
         };
         if let Some(replay) = replay {
             let result = replay.run(|_, decoded| engine.replay(decoded, skipped.as_deref_mut()));

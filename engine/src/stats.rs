@@ -62,7 +62,7 @@ statistics! {
         bytes_written,
         /// Syncs, each shared by all the commits that waited for it.
         syncs,
-        /// Bytes logged since the last checkpoint began.
+        /// Bytes that no checkpoint holds yet, which a recovery would replay.
         size,
     }
     /// Checkpoints.

@@ -278,7 +278,7 @@ impl Transaction {
             tables: &Vec::from_iter(tables.into_values()),
             since,
             sync,
-            status: None,
+            ..Request::default()
         });
         let memory = writes.memory();
         drop(writes);

@@ -236,3 +236,30 @@ fn a_close_whose_checkpoint_fails_still_syncs_the_log() {
         assert!(holds(open(&sim, Durability::Buffered).scan(..), 0..10, 500));
     }
 }
+
+#[test]
+fn a_large_value_is_refused_on_a_full_disk_that_has_only_small_holes() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Checkpoint);
+    fill(&db, 0..300, 20_000);
+    db.checkpoint().unwrap();
+    (0..300).step_by(2).for_each(|n| db.delete(key(n)).unwrap());
+    db.close().unwrap();
+    sim.limit_space(Some(0));
+
+    let db = open(&sim, Durability::Checkpoint);
+    assert_fails!(db.put("large", noise(0, 1 << 20)), Error::DiskFull { .. });
+    db.put("small", "v").unwrap();
+    assert_eq!(db.verify().unwrap().rows, 151);
+}
+
+#[test]
+fn the_space_of_old_log_lets_writes_resume_on_a_full_disk() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Sync);
+    (0..800).for_each(|_| fill(&db, 0..1, 500));
+    db.checkpoint().unwrap();
+    sim.limit_space(Some(0));
+    (0..2000).for_each(|_| fill(&db, 0..1, 500));
+    assert_eq!(db.verify().unwrap().rows, 1);
+}

@@ -58,10 +58,11 @@ struct State {
     /// Segments that take no more records, and have yet to be synced.
     sealed: Vec<Tail>,
     created: bool,
+    closed: bool,
     last: Commit,
     synced: Commit,
     ticket: Ticket,
-    /// Bytes since the last checkpoint began.
+    /// Bytes that no checkpoint holds yet.
     pending: u64,
     stats: LogStats,
 }
@@ -83,7 +84,11 @@ pub(crate) struct Log {
 
 impl State {
     fn go_down(&mut self) {
-        self.sealed.extend(self.active.take());
+        if let Some(tail) = self.active.take() {
+            self.sealed.push(tail);
+            // The next sync lets go of it. An open file keeps its space even once it is deleted.
+            self.ticket.0 += 1;
+        }
     }
 
     fn begin_segment(&mut self, segment: Segment) -> &mut Tail {
@@ -114,10 +119,10 @@ impl Log {
         self.state.lock().go_down();
     }
 
-    /// Closes the files, synced or not.
+    /// Closes the files. What is not synced by now never will be.
     pub fn close(&self) {
         let mut state = self.state.lock();
-        (state.active, state.sealed) = (None, Vec::new());
+        (state.active, state.sealed, state.closed) = (None, Vec::new(), true);
     }
 
     /// Begins a generation after `last`. Its first segment is durable before `announce` makes
@@ -204,7 +209,7 @@ impl Log {
     /// `None` if the log is down. No commit may be appended during this call.
     pub fn rotate(&self) -> Option<LogStart> {
         let state = &mut *self.state.lock();
-        let pending = std::mem::take(&mut state.pending);
+        let pending = state.pending;
         let Tail { segment, offset } = state.active.as_ref()?;
         let id = segment.id;
         if *offset == HEADER_LEN as u64 && segment.size == SMALLEST_SEGMENT {
@@ -218,6 +223,11 @@ impl Log {
                 None
             }
         }
+    }
+
+    /// A checkpoint now holds `bytes` more of the log.
+    pub fn forget(&self, bytes: u64) {
+        self.state.lock().pending -= bytes;
     }
 
     /// Makes all that has been appended durable.
@@ -247,6 +257,9 @@ impl Log {
 
     fn sync_files(&self) -> Result<Ticket> {
         let mut state = self.state.lock();
+        if state.closed {
+            return Err(Error::Closed);
+        }
         let (ticket, last) = (state.ticket, state.last);
         let (sealed, active) = (std::mem::take(&mut state.sealed), state.active.clone());
         let created = std::mem::take(&mut state.created);
