@@ -213,7 +213,7 @@ fn checkpoints_come_by_time_and_by_log_size_and_syncs_by_time() {
         fill(db, 0..100, 1000);
         eventually("a checkpoint", || db.stats().checkpoint.count > 0);
     }
-    let db = TestDb::new();
+    let db = TestDb::with(small().checkpoint_interval(Duration::ZERO));
     db.put("k", "v").unwrap();
     eventually("a sync", || db.stats().log.syncs > 0);
 }
