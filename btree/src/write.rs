@@ -150,7 +150,7 @@ impl Tree {
         let horizon = self.registry.horizon();
         let would_help =
             |v: Version| v.commit() <= horizon && (!with_deletions || v.value().is_none());
-        if !overlay.versions().any(would_help) {
+        if overlay.oldest() > horizon || !overlay.versions().any(would_help) {
             if with_deletions {
                 self.hold_back();
             }
