@@ -85,6 +85,7 @@ impl Heat {
     }
 }
 
+#[cfg_attr(shuttle, allow(clippy::large_enum_variant))] // Its locks are large.
 pub(crate) enum Node {
     Inner(Inner),
     Leaf(Leaf),

@@ -73,13 +73,14 @@ impl Engine {
 
     /// It goes on after a halt, for the commits that were acknowledged before.
     fn run_syncs(&self) {
-        while !self.health.is_closed() {
-            let started = Instant::now();
-            if self.observe(self.log.sync_all()).is_err() {
+        let mut last = Instant::now();
+        loop {
+            let left = self.options.sync_interval.saturating_sub(last.elapsed());
+            self.signals.sync.wait(left.min(Duration::from_secs(3600)));
+            last = Instant::now();
+            if self.health.is_closed() || self.observe(self.log.sync_all()).is_err() {
                 return;
             }
-            let left = self.options.sync_interval.saturating_sub(started.elapsed());
-            self.signals.sync.wait(left.min(Duration::from_secs(3600)));
         }
     }
 }

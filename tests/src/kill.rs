@@ -54,7 +54,7 @@ fn write(db: &Db, writer: u64) -> Result<()> {
     for step in number(steps.get([writer as u8])?) as u64 + 1.. {
         db.put(slot_key(writer, step), slot_value(step))?;
         db.transact(|txn| {
-            let amount = rng.i64(..100) % 100;
+            let amount = rng.i64(0..100);
             for change in [-amount, amount] {
                 let account = rng.u64(..ACCOUNTS).to_be_bytes();
                 let balance = number(txn.get(&accounts, account)?) + change;

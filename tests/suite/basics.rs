@@ -221,14 +221,15 @@ fn checkpoints_come_by_time_and_by_log_size_and_syncs_by_time() {
 #[test]
 fn concurrent_sync_commits_share_syncs() {
     let db = TestDb::with(small().durability(Durability::Sync));
-    std::thread::scope(|scope| {
-        for thread in 0..16 {
-            let db = &db;
-            scope.spawn(move || fill(db, thread * 50..(thread + 1) * 50, 10));
-        }
+    eventually("a shared sync", || {
+        std::thread::scope(|scope| {
+            for thread in 0..16 {
+                let db = &db;
+                scope.spawn(move || fill(db, thread * 50..(thread + 1) * 50, 10));
+            }
+        });
+        (1..db.stats().log.commits).contains(&db.stats().log.syncs)
     });
-    let log = db.stats().log;
-    assert!(log.commits == 800 && (1..=800).contains(&log.syncs), "{log:?}");
     assert!(holds(db.scan(..), 0..800, 10));
 }
 

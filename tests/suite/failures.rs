@@ -144,10 +144,7 @@ fn await_failure(db: &Db) -> Error {
 #[test]
 fn a_background_failure_reaches_the_caller_once() {
     let sim = Sim::new(0);
-    let db = with_threads(&sim, small().checkpoint_interval(Duration::from_millis(5)));
-    fill(&db, 0..100, 500);
-    db.checkpoint().unwrap();
-    drop(db);
+    fill(&open(&sim, Durability::Buffered), 0..100, 500);
     let db = with_threads(&sim, small().checkpoint_interval(Duration::from_millis(5)));
     db.get(key(0)).unwrap();
     // Only the checkpoint that merges this put has to read the leaf.

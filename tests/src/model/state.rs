@@ -179,7 +179,6 @@ impl History {
         if durable {
             *self = Self { now: found.clone(), base: found, ..Self::new() };
         } else if let Some(kept) = kept {
-            // What was not recovered now may have been merely unreadable, never the reverse.
             let dropped = self.commits.split_off(kept);
             self.doubts.retain(|_| dropped.is_empty());
             (self.now, self.promised) = (found, kept);
