@@ -207,7 +207,10 @@ impl Extents {
     pub(crate) fn absorb(&mut self, other: &Self) {
         let overlap = "an extent is freed once";
         if other.count < self.count / RUN {
-            return other.iter().for_each(|extent| drop(self.insert(extent).expect(overlap)));
+            for extent in other.iter() {
+                self.insert(extent).expect(overlap);
+            }
+            return;
         }
         let merged = {
             let (mut ours, mut theirs) = (self.iter().peekable(), other.iter().peekable());
