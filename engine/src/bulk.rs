@@ -85,7 +85,8 @@ impl Load<'_> {
         let range = [self.table.state.range()];
         if self.marked {
             let marker = marker_key(self.table.state.id);
-            self.commit(&range, &[Row::new(&marker, None)], false, None)?;
+            // Durably, since the step that failed may have made the load itself durable.
+            self.commit(&range, &[Row::new(&marker, None)], true, None)?;
         }
         self.commit(&[], &[], false, Some(Status::Live))
     }

@@ -260,3 +260,24 @@ fn the_space_of_old_log_lets_writes_resume_on_a_full_disk() {
     (0..2000).for_each(|_| fill(&db, 0..1, 500));
     assert_eq!(db.verify().unwrap().rows, 1);
 }
+
+#[test]
+fn a_bulk_load_that_fails_at_any_call_does_not_turn_up_after_a_crash() {
+    for skip in 0.. {
+        let sim = Sim::new(skip);
+        let db = open(&sim, Durability::Checkpoint);
+        sim.inject(Fault::Error, None, skip);
+        let loaded = db.bulk_load((0..100).map(|n| (key(n), noise(n, 500))));
+        sim.disarm();
+        sim.lose_power();
+        let rows = open(&sim, Durability::Checkpoint).verify().unwrap().rows;
+        match loaded {
+            Ok(_) => assert_eq!(rows, 100),
+            Err(Error::Halted { .. }) => assert!(rows == 0 || rows == 100),
+            Err(error) => assert_eq!(rows, 0, "{error}"),
+        }
+        if sim.faults() == 0 {
+            break;
+        }
+    }
+}
