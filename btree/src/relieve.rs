@@ -68,7 +68,7 @@ impl Tree {
             || dirty > 0 && self.is_crowded() && self.resident() > self.budget.limit
     }
 
-    /// Back-pressure, for a commit of `bytes`. If the cache is overfull, the caller frees twice
+    /// Back-pressure, for a commit that may add `bytes`. If the cache is overfull, the caller frees twice
     /// what it adds. `check` can end a wait with an error. The caller holds no unpublished commit.
     #[inline]
     pub fn throttle(&self, bytes: u64, check: impl Fn() -> Result<()>) -> Result<()> {
@@ -80,7 +80,7 @@ impl Tree {
             return Ok(());
         }
         let started = Instant::now();
-        let result = self.help(2 * bytes + 2 * self.config.page_size as u64, &check);
+        let result = self.help(2 * bytes, &check);
         self.counters.stalls.fetch_add(1, Relaxed);
         self.counters.stall_micros.fetch_add(started.elapsed().as_micros() as u64, Relaxed);
         result
@@ -89,7 +89,8 @@ impl Tree {
     fn help(&self, mut debt: u64, check: &dyn Fn() -> Result<()>) -> Result<()> {
         // The others sleep in this queue, which is fair, rather than all poll.
         let _permit = self.relief.permits[thread_number() % HELPERS].lock();
-        while debt > 0 && self.is_overfull() {
+        let ceiling = self.budget.limit + self.budget.limit / 8;
+        while (debt > 0 || self.resident() > ceiling) && self.is_overfull() {
             check()?;
             match self.relieve()? {
                 Step::Freed(bytes) => debt = debt.saturating_sub(bytes),

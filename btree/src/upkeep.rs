@@ -15,9 +15,12 @@ use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Masks;
 use crate::node::{ANCHOR, Inner, Node};
-use crate::reconcile::{Patience, Rewrite};
+use crate::reconcile::{Group, Patience, Rewrite};
 use crate::snapshot::{Frozen, Snapshot};
 use crate::tree::Tree;
+
+/// The bytes of leaves in one step of a sweep, which has to read those with large values.
+const SWEPT_AT_ONCE: usize = 1 << 20;
 
 /// The sole right to sweep, freeze and checkpoint.
 pub struct Upkeep<'a> {
@@ -110,15 +113,26 @@ impl Upkeep<'_> {
         let tree = self.tree;
         let horizon = tree.registry.horizon();
         let masks = tree.current_masks();
-        for range in masks.due(horizon).flat_map(|tombstone| tombstone.ranges.iter()) {
-            let mut key = range.start.clone();
-            while key[..] < range.end[..] {
-                let covered =
-                    |parent: &Inner, i: usize| i..parent.keys.lower_bound(&range.end).max(i) + 1;
-                let done = tree
-                    .with_group(&key, Patience::Wait, covered, |g| g.rewrite(Rewrite::default()))?;
-                key = done.expect("it waited").end;
-                tree.make_room();
+        for tombstone in masks.due(horizon) {
+            // A rewrite applies all ranges to a whole leaf, so none is visited twice.
+            let mut key = Key::new();
+            for range in tombstone.ranges.iter() {
+                key = key.max(range.start.clone());
+                let covered = |parent: &Inner, i: usize| {
+                    i..parent
+                        .keys
+                        .lower_bound(&range.end)
+                        .clamp(i, i + SWEPT_AT_ONCE / tree.config.page_size)
+                        + 1
+                };
+                while key < range.end {
+                    let rewrite = |group: &Group| group.rewrite(Rewrite::default());
+                    key = tree
+                        .with_group(&key, Patience::Wait, covered, rewrite)?
+                        .expect("it waited")
+                        .end;
+                    tree.make_room();
+                }
             }
         }
         if masks.due(horizon).next().is_some() || masks.veils.iter().any(|v| v.until <= horizon) {

@@ -108,8 +108,8 @@ impl Engine {
         if !request.cleanup {
             self.health.take_unreported()?;
         }
-        let size = request.batch.size();
-        self.tree.throttle(size, || self.health.check_writable())?;
+        let (size, weight) = (request.batch.size(), self.weight(request.batch));
+        self.tree.throttle(weight, || self.health.check_writable())?;
         if !request.batch.ranges.is_empty() {
             self.tree.throttle_range_deletes()?;
         }
@@ -118,14 +118,21 @@ impl Engine {
             Err(Refusal::Final(error)) => return Err(error),
             Err(Refusal::NeedsCheckpoint(_)) => self.commit_after_checkpoint(request, size)?,
         }
-        if size > self.options.cache_size / 16 {
+        if weight > self.options.cache_size / 16 {
             // Its writes count against the cache from here on.
-            self.in_background(self.tree.throttle(size, || self.health.check_writable()));
+            self.in_background(self.tree.throttle(weight, || self.health.check_writable()));
         }
         if request.sync && self.options.durability == Durability::Checkpoint {
             self.checkpoint()?;
         }
         Ok(())
+    }
+
+    /// The most that a batch adds to the cache: each row may start an overlay, and keep an inner
+    /// page in memory.
+    #[inline]
+    pub fn weight(&self, batch: Batch) -> u64 {
+        batch.size() + batch.rows.len() as u64 * u64::from(self.options.page_size)
     }
 
     #[cold]

@@ -157,7 +157,7 @@ impl Engine {
         self.tree.publish(commit);
         untidy.into_iter().try_for_each(|target| tolerate_full_disk(self.tree.tidy(&target)))?;
         tolerate_full_disk(self.tree.throttle_range_deletes())?;
-        tolerate_full_disk(self.tree.throttle(batch.size(), || Ok(())))?;
+        tolerate_full_disk(self.tree.throttle(self.weight(batch), || Ok(())))?;
         self.tree.release_memory_of(batch.size());
         Ok(())
     }

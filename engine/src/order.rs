@@ -82,6 +82,10 @@ impl Engine {
                 self.order.advanced.wait(&mut ready);
             }
         }
+        if is_ours && result.is_err() {
+            // A commit that has failed must not be published by another thread.
+            ready.remove(&commit);
+        }
         self.order.sleepers.fetch_sub(1, SeqCst);
         result
     }

@@ -163,6 +163,7 @@ impl Scan {
         for mut end in self.ends.iter_mut().filter_map(Option::take) {
             end.cursor.leave_leaf(&self.owner.engine.tree);
         }
+        self.own = None;
         match std::mem::replace(&mut self.state, State::Done) {
             State::Failed(error) => Some(error),
             _ => error,

@@ -139,7 +139,8 @@ impl Transaction {
         Ok(value)
     }
 
-    /// The rows in `range`, with the writes that the transaction has made so far.
+    /// The rows in `range`, with the writes that the transaction has made so far. The first write
+    /// while the scan is still open copies all those, so in a loop drop each scan before writing.
     pub fn scan(&self, table: &Table, range: impl KeyBounds) -> Scan {
         self.snapshot.scan_with(table, table.state.resolve(&range), Some(&self.writes))
     }

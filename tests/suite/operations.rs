@@ -175,3 +175,28 @@ fn a_queue_does_no_more_work_after_half_a_million_rounds_even_under_an_old_scan(
     assert!(leaves < 1.2 && skipped < 64.0 && written < 0.1, "{late:?}");
     assert!(holds(old_scan, 0..BACKLOG, 100));
 }
+
+#[test]
+fn a_transaction_of_many_ranges_costs_a_write_for_each_page_not_for_each_range() {
+    let db = TestDb::with(small().cache_size(16 * MIB));
+    let replace = |txn: &mut tierstone::Transaction, n| {
+        txn.delete_range(&db, key(n)..=key(n))?;
+        txn.put(&db, key(n), noise(n, 10))
+    };
+    fill(&db, 0..5000, 20);
+    db.checkpoint().unwrap();
+    db.transact(|txn| (0..5000).try_for_each(|n| replace(txn, n))).unwrap();
+    db.checkpoint().unwrap();
+    assert!(db.stats().reconcile.pages < 500 && holds(db.scan(..), 0..5000, 10));
+}
+
+#[test]
+fn batches_of_small_scattered_rows_stay_within_the_cache_without_background_help() {
+    let db = TestDb::with(tierstone::testing::without_background(small().page_size(1 << 10)));
+    db.bulk_load((0..200_000).map(|n| (key(n), noise(n, 100)))).unwrap();
+    for batch in 0..20 {
+        let keys = (0..1000).map(|i| key((batch * 1000 + i) * 7919 % 200_000));
+        db.transact(|txn| keys.clone().try_for_each(|key| txn.put(&db, key, "v"))).unwrap();
+        assert!(db.stats().cache.used < MIB * 5 / 2, "{:?}", db.stats().cache);
+    }
+}
