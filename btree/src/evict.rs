@@ -219,7 +219,9 @@ impl Tree {
     #[inline]
     pub fn release_memory_of(&self, bytes: u64) {
         if bytes > (self.budget.limit / 8).max(8 << 20) {
-            self.collect_all();
+            // Another thread may have reconciled it, and not yet let go of the overlays.
+            drop(self.gate.write());
+            self.await_reclamation();
             heap::release_free_pages();
         }
     }

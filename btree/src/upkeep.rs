@@ -151,7 +151,10 @@ impl Upkeep<'_> {
             let next = next_frontier(&tree.anchor, &KeyRange::all(), &from, &tree.epochs.pin());
             let Some((parent, range)) = next else { return Ok(()) };
             let started = Instant::now();
-            for (key, _) in tree.dirty_leaves(parent.inner(), commit) {
+            let leaves = tree.dirty_leaves(parent.inner(), commit);
+            // Once it is split, it would keep the old leaves and their overlays alive.
+            drop(parent);
+            for (key, _) in leaves {
                 if tree.is_dirty(&key, commit) {
                     tree.reconcile(&key, Patience::Wait)?;
                     tree.make_room();
