@@ -5,7 +5,7 @@
 
 use std::time::Instant;
 
-use tierstone_blockmgr::sync::{AtomicU64, Mutex, Ordering::Relaxed};
+use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, Ordering::Relaxed};
 use tierstone_blockmgr::{Error, Manifest, Result};
 use tierstone_btree::Commit;
 
@@ -15,9 +15,14 @@ use crate::options::Durability;
 /// A free end of the file smaller than this is kept for the next writes.
 const TAIL_KEPT: u64 = 8 << 20;
 
+/// However small the log's limit, it may be passed by this much before writers wait.
+const LEAST_OVERRUN: u64 = 32 << 20;
+
 #[derive(Default)]
 pub(crate) struct Checkpoints {
     pub running: Mutex<()>,
+    /// Set when the log has grown far past its limit.
+    overdue: AtomicBool,
     pub count: AtomicU64,
     pub last_micros: AtomicU64,
 }
@@ -38,6 +43,28 @@ pub(crate) enum Occasion {
 impl Engine {
     pub fn checkpoint(&self) -> Result<()> {
         self.checkpoint_for(Occasion::Request)
+    }
+
+    /// Asks for a checkpoint if the log, at `bytes`, has passed its limit.
+    #[inline]
+    pub fn note_log_size(&self, bytes: u64) {
+        let limit = self.options.log_limit();
+        if bytes > limit {
+            self.signals.checkpoint.raise();
+            if bytes - limit > limit.max(LEAST_OVERRUN) {
+                self.checkpoints.overdue.store(true, Relaxed);
+            }
+        }
+    }
+
+    /// Back-pressure: on a slow disk, writers would otherwise grow the log without bound while
+    /// one checkpoint syncs.
+    #[inline]
+    pub fn await_overdue_checkpoint(&self) {
+        if self.checkpoints.overdue.load(Relaxed) {
+            let _finished = self.checkpoints.running.lock();
+            self.checkpoints.overdue.store(false, Relaxed);
+        }
     }
 
     pub fn checkpoint_for(&self, occasion: Occasion) -> Result<()> {

@@ -108,6 +108,7 @@ impl Engine {
         if !request.cleanup {
             self.health.take_unreported()?;
         }
+        self.await_overdue_checkpoint();
         let (size, weight) = (request.batch.size(), self.weight(request.batch));
         self.tree.throttle(weight, || self.health.check_writable())?;
         if !request.batch.ranges.is_empty() {
@@ -230,9 +231,7 @@ impl Engine {
             Some(record) => {
                 let (ticket, pending) =
                     self.log.append(commit, record)?.ok_or(Refusal::NeedsCheckpoint(None))?;
-                if pending > self.options.log_limit() {
-                    self.signals.checkpoint.raise();
-                }
+                self.note_log_size(pending);
                 Some(ticket)
             }
             None => {
