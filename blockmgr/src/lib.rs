@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! | --- | --- |
 //! | [`fs`] | The file trait, and the operating system behind it |
-//! | `store`, `writer` | Reading, writing and freeing blocks, with the tier beside the file |
+//! | `store`, `reader`, `writer` | Reading, writing and freeing blocks, with the tier beside the file |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `extents` | Which bytes are free, and when freed ones may be used again |
@@ -22,6 +22,7 @@ mod error;
 mod extents;
 pub mod fs;
 mod header;
+mod reader;
 mod space;
 mod store;
 pub mod sync;
@@ -35,6 +36,7 @@ pub use codec::{Buffer, Compression};
 pub use error::{Error, Result};
 pub use extents::{Extent, Extents};
 pub use header::{FORMAT_VERSION, LogStart, Manifest};
+pub use reader::BlockReader;
 pub use space::{Pin, SpaceStats};
 pub use store::{BlockManager, Config, IoStats};
 pub use writer::BlockWriter;

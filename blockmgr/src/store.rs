@@ -1,18 +1,19 @@
-//! Opening a data file, and reading and freeing its blocks. A block is never changed in place, and every read is
-//! checked against the checksum in its address, whether the file or the tier served it.
+//! Opening a data file, growing it, and freeing its blocks. A block is never changed in place.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use crossbeam_utils::CachePadded;
 use nvcache::{Backing, Tier};
 
 use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
-use crate::codec::{Buffer, Codec, Compression};
+use crate::codec::{Codec, Compression};
 use crate::fs::{Access, Dir, NamedFile};
 use crate::header::{DATA_START, Header, Manifest};
+use crate::reader::Warming;
 use crate::space::{Pin, Space, SpaceStats};
 use crate::sync::{Mutex, RwLock};
 use crate::{Error, Result};
@@ -60,10 +61,12 @@ pub(crate) struct Devices {
 /// One data file.
 pub struct BlockManager {
     pub(crate) path: PathBuf,
-    devices: RwLock<Option<Devices>>,
+    devices: CachePadded<RwLock<Option<Devices>>>,
     pub(crate) codec: Codec,
     cipher: Option<Arc<Cipher>>,
     read_only: bool,
+    direct_io: bool,
+    pub(crate) warming: Warming,
     run: u32,
     pub(crate) next_serial: AtomicU64,
     pub(crate) space: Arc<Space>,
@@ -129,10 +132,12 @@ impl BlockManager {
         }
         Ok(Self {
             path,
-            devices: RwLock::new(Some(Devices { file, tier })),
+            devices: RwLock::new(Some(Devices { file, tier })).into(),
             codec: Codec::new(config.compression),
             cipher,
             read_only: config.read_only,
+            direct_io: config.direct_io,
+            warming: Warming::default(),
             run: u32::from_le_bytes(dir.random()?),
             next_serial: AtomicU64::new(header.next_serial),
             space: Arc::default(),
@@ -172,46 +177,6 @@ impl BlockManager {
     /// The error for a block that is not what it should be.
     pub fn damage(&self, address: Address, detail: &str) -> Error {
         Error::corrupt(&self.path, address.offset(), detail)
-    }
-
-    /// Reads a block of at most `limit` bytes, from the tier if it is there.
-    pub fn read<B: Buffer>(&self, address: Address, limit: usize) -> Result<B> {
-        self.fetch(address, limit, true)
-    }
-
-    /// Reads a block from the file itself, and leaves the tier as it is.
-    pub fn read_from_file(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
-        self.fetch(address, limit, false)
-    }
-
-    fn fetch<B: Buffer>(&self, address: Address, limit: usize, use_tier: bool) -> Result<B> {
-        if address.offset() < DATA_START || address.extent().end > self.file_size() {
-            return Err(self.damage(address, "a block lies outside the file"));
-        }
-        let mut stored = vec![0; address.stored_len()];
-        self.with_devices(|Devices { file, tier }| {
-            let tier = tier.as_ref().filter(|_| use_tier);
-            let key = address.tier_key();
-            if tier.is_some_and(|tier| tier.lookup(key, &mut stored)) && address.matches(&stored) {
-                return Ok(());
-            }
-            file.read_at(&mut stored, address.offset())?;
-            self.io.blocks_read.fetch_add(1, Relaxed);
-            self.io.bytes_read.fetch_add(stored.len() as u64, Relaxed);
-            if !address.matches(&stored) {
-                return Err(self.damage(address, "a block fails its checksum"));
-            }
-            if let Some(tier) = tier {
-                tier.admit(key, &stored);
-            }
-            Ok(())
-        })?;
-        if let Some(cipher) = &self.cipher {
-            let opened = cipher.open(&mut stored, &address.id().to_bytes());
-            opened.ok_or_else(|| self.damage(address, "a block fails authentication"))?;
-        }
-        let raw = self.codec.decode(stored, limit);
-        raw.ok_or_else(|| self.damage(address, "a block does not decompress"))
     }
 
     pub(crate) fn next_id(&self) -> BlockId {
@@ -310,6 +275,11 @@ impl BlockManager {
     /// Makes new blocks go to the lowest place that fits them, rather than the closest fit.
     pub fn prefer_low(&self, low: bool) {
         self.space.with(|space| space.prefer_low = low);
+    }
+
+    /// Whether every read and write waits for the device.
+    pub fn is_direct(&self) -> bool {
+        self.direct_io
     }
 
     /// What seals this file's blocks, and so its log.

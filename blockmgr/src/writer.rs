@@ -1,4 +1,4 @@
-//! Writing new blocks. Those that land next to each other go out in one call.
+//! Writing new blocks. They go out several to a call, and as one where they land side by side.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -7,7 +7,7 @@ use crate::address::{Address, BlockId, SECTOR};
 use crate::store::{BlockManager, Devices};
 
 /// The most that is held back for one call.
-const LONGEST_RUN: usize = 256 << 10;
+const MOST_HELD: usize = 256 << 10;
 
 /// Writes blocks that stand or fall together: unless [`BlockWriter::keep`] is called, dropping it
 /// frees them all.
@@ -15,15 +15,15 @@ pub struct BlockWriter<'a> {
     blocks: &'a BlockManager,
     /// Each block, and the one that it is a rewrite of.
     written: Vec<(Address, Address)>,
-    /// How many of them are in the file. The rest are in `run`, as they will lie there.
+    /// How many of them are in the file. The rest are in `held`, each in whole sectors.
     flushed: usize,
-    run: Vec<u8>,
+    held: Vec<u8>,
 }
 
 impl BlockManager {
     /// A writer with no blocks yet.
     pub fn writer(&self) -> BlockWriter<'_> {
-        BlockWriter { blocks: self, written: Vec::new(), flushed: 0, run: Vec::new() }
+        BlockWriter { blocks: self, written: Vec::new(), flushed: 0, held: Vec::new() }
     }
 
     /// Writes one block.
@@ -56,16 +56,14 @@ impl BlockWriter<'_> {
         let address = Address::new(self.blocks.allocate(len as u64)?, id, &stored);
         stored.resize(len, 0);
 
-        let follows =
-            self.written.last().is_some_and(|(last, _)| last.extent().end == address.offset());
-        let flushed =
-            if follows && self.run.len() + len <= LONGEST_RUN { Ok(()) } else { self.flush() };
+        let fits = self.held.len() + len <= MOST_HELD;
+        let flushed = if fits { Ok(()) } else { self.flush() };
         self.written.push((address, replaces));
         flushed?;
-        if self.run.is_empty() {
-            self.run = stored;
+        if self.held.is_empty() {
+            self.held = stored;
         } else {
-            self.run.extend_from_slice(&stored);
+            self.held.extend_from_slice(&stored);
         }
         Ok(address)
     }
@@ -73,17 +71,30 @@ impl BlockWriter<'_> {
     /// Writes what has been held back.
     pub fn flush(&mut self) -> Result<()> {
         let pending = &self.written[self.flushed..];
-        let Some(start) = pending.first().map(|(first, _)| first.offset()) else { return Ok(()) };
-        let run = std::mem::take(&mut self.run);
+        if pending.is_empty() {
+            return Ok(());
+        }
+        let held = std::mem::take(&mut self.held);
+        let (mut runs, mut rest) = (Vec::new(), &held[..]);
+        for run in pending.chunk_by(|(a, _), (b, _)| a.extent().end == b.offset()) {
+            let (start, end) = (run[0].0.offset(), run[run.len() - 1].0.extent().end);
+            let bytes = rest.split_off(..(end - start) as usize).expect("each block is held");
+            runs.push((bytes, start));
+        }
         self.blocks.changing(|Devices { file, tier }| {
-            file.write_at(&run, start)?;
+            file.write_many(&runs)?;
             self.blocks.io().blocks_written.fetch_add(pending.len() as u64, Relaxed);
-            self.blocks.io().bytes_written.fetch_add(run.len() as u64, Relaxed);
+            self.blocks.io().bytes_written.fetch_add(held.len() as u64, Relaxed);
             let Some(tier) = tier else { return Ok(()) };
+            let mut at = 0;
             for (address, replaces) in pending {
-                let stored = &run[(address.offset() - start) as usize..][..address.stored_len()];
                 let replaces = (!replaces.is_none()).then(|| replaces.tier_key());
-                tier.notify_write(address.tier_key(), stored, replaces);
+                tier.notify_write(
+                    address.tier_key(),
+                    &held[at..][..address.stored_len()],
+                    replaces,
+                );
+                at += address.stored_len().next_multiple_of(SECTOR as usize);
             }
             Ok(())
         })?;

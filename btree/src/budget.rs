@@ -80,6 +80,11 @@ impl Charge {
         self.bytes.load(Relaxed)
     }
 
+    /// Whether its gauge takes so little of the cache that saving time matters more than space.
+    pub fn is_plentiful(&self) -> bool {
+        self.budget.get(self.gauge) < self.budget.limit / 8
+    }
+
     pub fn add(&self, bytes: usize) {
         self.budget.gauges[self.gauge as usize].fetch_add(bytes as u64, Relaxed);
         self.bytes.fetch_add(bytes as u64, Relaxed);

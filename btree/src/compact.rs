@@ -6,7 +6,8 @@ use crate::descend::Path;
 use crate::key::{Key, KeyRange};
 use crate::node::{Inner, Side, narrow};
 use crate::page::{Large, Page, Stored};
-use crate::reconcile::{Group, Patience, Rewrite};
+use crate::reconcile::Patience;
+use crate::rewrite::{Group, Rewrite};
 use crate::tree::Tree;
 
 /// How many bytes of leaves are repacked together.

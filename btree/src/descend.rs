@@ -8,9 +8,13 @@ use tierstone_blockmgr::{Address, Result};
 use crate::epoch::{Guard, Ref};
 use crate::heap::{Shared, Slice};
 use crate::key::KeyRange;
-use crate::node::{ANCHOR, Base, Inner, InnerImage, Leaf, Node, Side, narrow};
+use crate::leaf::Leaf;
+use crate::node::{ANCHOR, Inner, InnerImage, Node, Side, narrow};
 use crate::page::{MAX_PAGE_LEN, Page};
 use crate::tree::Tree;
+
+/// The cache lines that a node takes, which are fetched together.
+const NODE_LINES: usize = 3;
 
 /// The leaf for `key`, if the way to it is in memory.
 #[inline]
@@ -21,9 +25,26 @@ pub(crate) fn resident_leaf<'g>(
 ) -> Option<Ref<'g, Node>> {
     let mut node = anchor.inner().slots[0].load(guard)?;
     while let Node::Inner(inner) = node.get() {
-        node = inner.slots[inner.route(key, Side::At)].load(guard)?;
+        let slot = &inner.slots[inner.route(key, Side::At)];
+        slot.prefetch(NODE_LINES);
+        node = slot.load(guard)?;
     }
     Some(node)
+}
+
+/// Starts fetching what a scan will read of the parent's child `i`, and of the one after it.
+#[inline]
+fn prefetch_for_scan(parent: &Inner, i: usize, side: Side, guard: &Guard) {
+    let next = match side {
+        Side::At => i + 1,
+        Side::Below => i.wrapping_sub(1),
+    };
+    let slots = [i, next].map(|i| parent.slots.get(i));
+    slots.iter().flatten().for_each(|slot| slot.prefetch(NODE_LINES));
+    for node in slots.iter().flatten().filter_map(|slot| slot.load(guard)) {
+        node.leaf().prefetch_rows();
+        node.leaf().prefetch_overlay();
+    }
 }
 
 /// The inner nodes from the anchor down towards a key, each with the child that it leads to.
@@ -102,21 +123,32 @@ impl Tree {
             let start = resume.as_ref().unwrap_or(anchor);
             let guard = self.epochs.pin();
             let mut reached: Option<Ref<Node>> = None;
-            let missing = loop {
+            // The tightest bounds so far. Only the last are copied.
+            let (mut low, mut high) = (None, None);
+            let (inner, i, leaf) = loop {
                 let inner = reached.map_or(&**start, Ref::get).inner();
                 let i = inner.route(key, side);
-                if let Some(range) = &mut range {
-                    narrow(&inner.keys, i, range);
-                }
+                low = (i > 0).then(|| (&inner.keys, i - 1)).or(low);
+                high = (i < inner.keys.count()).then_some((&inner.keys, i)).or(high);
                 match inner.slots[i].load(&guard) {
-                    Some(leaf) if inner.level == 1 => return Ok(leaf.share()),
-                    Some(child) => reached = Some(child),
-                    None => break i,
+                    Some(child) if inner.level > 1 => reached = Some(child),
+                    leaf => break (inner, i, leaf),
                 }
             };
+            if let Some(range) = &mut range {
+                if leaf.is_some() {
+                    prefetch_for_scan(inner, i, side, &guard);
+                }
+                for (bound, found) in [(&mut range.start, low), (&mut range.end, high)] {
+                    found.inspect(|(keys, i)| *bound = keys.key(*i));
+                }
+            }
+            if let Some(leaf) = leaf {
+                return Ok(leaf.share());
+            }
             let parent = reached.map_or_else(|| start.clone(), Ref::share);
             drop(guard);
-            resume = self.load_child(parent.inner(), missing)?;
+            resume = self.load_child(parent.inner(), i)?;
             match resume {
                 Some(leaf) if parent.inner().level == 1 => return Ok(leaf),
                 Some(_) => {}
@@ -175,42 +207,5 @@ impl Tree {
 
     pub(crate) fn decode_leaf(&self, address: Address, bytes: Slice<u8>) -> Result<Page> {
         Page::decode(bytes).ok_or_else(|| self.blocks.damage(address, "a leaf page is malformed"))
-    }
-
-    /// A leaf's base, from memory or its block. Unless the leaf is claimed, the block may be
-    /// freed and reused meanwhile: see [`Tree::fetch_base`].
-    pub(crate) fn read_base(&self, leaf: &Leaf) -> Result<Shared<Base>> {
-        if let Some(base) = leaf.base.get(&self.epochs.pin()) {
-            return Ok(base);
-        }
-        let address = leaf.child.address;
-        let page = match address.is_none() {
-            true => Page::build([].into_iter()),
-            false => self.decode_leaf(address, self.blocks.read(address, MAX_PAGE_LEN)?)?,
-        };
-        Ok(Base::new(&self.budget, page))
-    }
-
-    /// Reads a base for a reader, and caches it if `keep` and the budget allow.
-    /// `None` means that the leaf has been retired, so whatever was read means nothing.
-    pub(crate) fn fetch_base(&self, leaf: &Leaf, keep: bool) -> Result<Option<Shared<Base>>> {
-        self.counters.misses.increment();
-        self.make_room();
-        let base = self.read_base(leaf);
-        let state = leaf.latch.lock();
-        if state.retired {
-            return Ok(None);
-        }
-        let base = base?;
-        let guard = self.epochs.pin();
-        match leaf.base.load(&guard) {
-            Some(resident) => return Ok(Some(resident.share())),
-            // A charge of zero is a base that was evicted after `read_base` found it.
-            None if keep && base.charge.bytes() > 0 && self.resident() <= self.budget.limit => {
-                leaf.set_base(base.clone(), &mut self.epochs.garbage());
-            }
-            None => drop(base.charge.release()),
-        }
-        Ok(Some(base))
     }
 }

@@ -150,6 +150,13 @@ impl<T: Send + Sync + 'static> Slot<T> {
         self.load(guard).map(Ref::share)
     }
 
+    /// Starts fetching the content's first `lines` cache lines.
+    #[inline]
+    pub fn prefetch(&self, lines: usize) {
+        prefetch(self.pointer.load(Ordering::Relaxed).addr(), lines);
+    }
+
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.pointer.load(Ordering::Acquire).is_null()
     }
@@ -212,8 +219,9 @@ impl<T> Deref for Ref<'_, T> {
 /// Starts fetching `lines` cache lines. Any address will do: a prefetch never faults.
 #[inline]
 pub(crate) fn prefetch(address: usize, lines: usize) {
+    // Null would cost a walk of the page tables.
     #[cfg(target_arch = "x86_64")]
-    for line in 0..lines {
+    for line in (0..lines).take_while(|_| address != 0) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: SSE is part of x86-64, and a prefetch reads nothing that the program can see.
         unsafe {

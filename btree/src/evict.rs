@@ -1,4 +1,4 @@
-//! Dropping what equals its block: bases, leaves without an overlay, and childless inner nodes.
+//! Dropping what equals its block: cold rows, leaves without an overlay, and childless inner nodes.
 //!
 //! A clock hand goes round the live tree and the frozen ones in key order. The thread that needs
 //! room moves it, so that memory is reused while it is still in that processor's cache.
@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use tierstone_blockmgr::sync::{Mutex, sleep};
 
+use crate::base::{Base, is_most_of};
 use crate::descend::{Path, next_frontier};
-use crate::epoch::Garbage;
+use crate::epoch::{Garbage, Slot};
 use crate::heap::{self, Shared};
 use crate::key::{Key, KeyRange};
 use crate::node::{Inner, Node, Side};
@@ -85,7 +86,9 @@ impl Tree {
             let mut progress = false;
             let from = std::mem::replace(&mut hand.key, range.end);
             if inner.level == 1 && inner.has_resident_children() {
-                for i in inner.route(&from, Side::At)..inner.slots.len() {
+                let first = inner.route(&from, Side::At);
+                self.prefetch_leaves(&inner.slots[first..]);
+                for i in first..inner.slots.len() {
                     if garbage.bytes + pending >= goal {
                         hand.key = inner.start_of(i, &range.start);
                         break;
@@ -118,35 +121,60 @@ impl Tree {
         }
     }
 
-    /// Cools a leaf, or drops what it can of it. Returns whether it did either.
+    /// Each leaf and its rows are a cache miss apiece, and most are only cooled.
+    fn prefetch_leaves(&self, slots: &[Slot<Node>]) {
+        let guard = self.epochs.pin();
+        slots.iter().for_each(|slot| slot.prefetch(2));
+        for node in slots.iter().filter_map(|slot| slot.load(&guard)) {
+            node.leaf().base.prefetch(2);
+            node.leaf().excerpt.prefetch(2);
+        }
+    }
+
+    /// Cools a leaf, and drops what has gone cold. Returns whether it did either.
     fn evict_leaf(&self, parent: &Inner, i: usize, garbage: &mut Garbage) -> bool {
         let guard = self.epochs.pin();
         let Some(node) = parent.slots[i].load(&guard) else { return false };
         let leaf = node.get().leaf();
-        if leaf.base.is_empty() && !leaf.overlay.is_empty() {
+        let (base, excerpt) = (leaf.base.load(&guard), leaf.excerpt.load(&guard));
+        if let Some(rows) = base.or(excerpt) {
+            let warm = rows.cool();
+            let stays = match base {
+                Some(_) => leaf.heat.cool() || is_most_of(&rows.page, warm.len()),
+                None => warm.len() == rows.page.count(),
+            };
+            if stays {
+                return true;
+            }
+            if !warm.is_empty() {
+                // Whichever rows the leaf has by now, these are as true of its block.
+                if let Some(_state) = leaf.latch.try_lock().filter(|state| !state.retired) {
+                    let excerpt = Base::excerpt(&self.budget, &rows.page, &warm, rows.last_miss);
+                    leaf.set_excerpt(Some(excerpt), &guard, garbage);
+                    self.counters.evictions.fetch_add(base.is_some().into(), Relaxed);
+                }
+                return true;
+            }
+        } else if !leaf.overlay.is_empty() {
             return false;
-        }
-        if !leaf.base.is_empty() && leaf.heat.cool() {
-            return true;
         }
         let node = node.share();
         let parent_state = parent.latch.lock();
         let Some(mut state) = leaf.latch.try_lock().filter(|state| !state.retired) else {
             return false;
         };
-        let had_base = !leaf.base.is_empty();
+        let had_rows = leaf.has_rows();
         // Any count beyond the slot's and ours is a thread about to use the leaf.
         let unused = leaf.overlay.is_empty() && Shared::count(&node) <= 2;
         let unlink = leaf.claim.try_lock().filter(|_| unused && !parent_state.retired);
         if unlink.is_some() {
             leaf.retire(&mut state, &guard, garbage);
             parent.slots[i].replace(None, garbage);
-        } else if let Some(base) = leaf.base.load(&guard) {
-            garbage.bytes += base.charge.release();
-            leaf.base.replace(None, garbage);
+        } else {
+            leaf.set_excerpt(None, &guard, garbage);
         }
-        self.counters.evictions.fetch_add(had_base.into(), Relaxed);
-        had_base || unlink.is_some()
+        self.counters.evictions.fetch_add(had_rows.into(), Relaxed);
+        had_rows || unlink.is_some()
     }
 
     /// Drops an inner node that is written, childless and unused. `key` is in its range.

@@ -4,10 +4,12 @@
 use smallvec::{Array, SmallVec};
 use tierstone_blockmgr::Result;
 
+use crate::base::Base;
 use crate::descend::resident_leaf;
 use crate::epoch::Guard;
 use crate::key::Commit;
-use crate::node::{Base, Leaf, Side};
+use crate::leaf::Leaf;
+use crate::node::Side;
 use crate::page::{Large, Stored};
 use crate::snapshot::{Snapshot, Source};
 use crate::tree::Tree;
@@ -55,6 +57,15 @@ enum Probe {
     Stale,
 }
 
+/// The rows of a leaf's block that a read has before it.
+#[derive(Clone, Copy)]
+enum Rows<'a> {
+    /// Whichever are in memory. They are the warmer for being used.
+    Resident,
+    /// Just read for this key, which they have unless the block lacks it.
+    Fetched(&'a Base),
+}
+
 struct Lookup<'a, B> {
     tree: &'a Tree,
     key: &'a [u8],
@@ -64,13 +75,16 @@ struct Lookup<'a, B> {
 
 impl<B: ValueBuffer> Lookup<'_, B> {
     #[inline]
-    fn probe(&mut self, source: Source, leaf: &Leaf, base: Option<&Base>, guard: &Guard) -> Probe {
+    fn probe(&mut self, source: Source, leaf: &Leaf, rows: Rows, guard: &Guard) -> Probe {
         let key = self.key;
         let overlay = leaf.overlay.load(guard).filter(|_| leaf.overlay_may_have(key));
         // Without a snapshot, the commit is read after the overlay, which may have been pruned
         // of all that an earlier commit would see.
         let at = || self.snapshot.map_or_else(|| self.tree.visible(), Snapshot::commit);
-        let version = overlay.and_then(|o| o.get().seek(key, at())).filter(|v| v.key() == key);
+        let version = overlay.and_then(|overlay| {
+            leaf.prefetch_overlay();
+            overlay.get().get(key, at()).inspect(|_| overlay.note_read())
+        });
         let Some(masks) = source.confirm(guard) else { return Probe::Stale };
         if !masks.is_empty() && masks.touch(key) {
             let written = version.map_or(Commit::ZERO, |version| version.commit());
@@ -80,10 +94,15 @@ impl<B: ValueBuffer> Lookup<'_, B> {
                 Some(_) => {}
             }
         }
-        let value = match (version, base) {
+        let value = match (version, rows) {
             (Some(version), _) => version.value().map(Stored::Inline),
-            (None, Some(Base { page, .. })) => page.search(key).ok().map(|i| page.row(i).1),
-            (None, None) => return Probe::NeedsBase,
+            (None, Rows::Fetched(Base { page, .. })) => {
+                page.search(key).ok().map(|i| page.row(i).1)
+            }
+            (None, Rows::Resident) => match leaf.find_resident(key, guard) {
+                Some(value) => value,
+                None => return Probe::NeedsBase,
+            },
         };
         match value {
             None => Probe::Done(false),
@@ -97,12 +116,10 @@ impl<B: ValueBuffer> Lookup<'_, B> {
 
     #[inline]
     fn probe_resident(&mut self, source: Source, leaf: &Leaf, guard: &Guard) -> Probe {
-        leaf.prefetch_base();
-        let base = leaf.base.load(guard);
-        let probe = self.probe(source, leaf, base.as_deref(), guard);
+        leaf.prefetch_rows();
+        let probe = self.probe(source, leaf, Rows::Resident, guard);
         if let Probe::Done(_) = probe {
             self.tree.counters.hits.increment();
-            leaf.heat.warm();
         }
         probe
     }
@@ -117,8 +134,8 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             tree.make_room();
             return Ok(probe);
         }
-        Ok(match tree.fetch_base(node.leaf(), true)? {
-            Some(base) => self.probe(source, node.leaf(), Some(&base), &tree.epochs.pin()),
+        Ok(match tree.fetch_row(source.anchor(), node.leaf(), self.key)? {
+            Some(base) => self.probe(source, node.leaf(), Rows::Fetched(&base), &tree.epochs.pin()),
             None => Probe::Stale,
         })
     }

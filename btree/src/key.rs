@@ -74,14 +74,17 @@ impl KeyRange {
         self.start[..] < other.end[..] && other.start[..] < self.end[..]
     }
 
-    /// Narrows it to the keys that are also in `other`.
-    pub fn clip(&mut self, other: &Self) {
-        if self.start[..] < other.start[..] {
+    /// Narrows it to the keys that are also in `other`. Returns whether its start moved, and
+    /// whether its end did.
+    pub fn clip(&mut self, other: &Self) -> [bool; 2] {
+        let moved = [self.start[..] < other.start[..], other.end[..] < self.end[..]];
+        if moved[0] {
             self.start = Key::from_slice(&other.start);
         }
-        if other.end[..] < self.end[..] {
+        if moved[1] {
             self.end = Key::from_slice(&other.end);
         }
+        moved
     }
 
     /// The one range among sorted, disjoint `ranges` that holds `key`.
@@ -94,7 +97,7 @@ pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
-/// A quick hash for filters and tower heights, where a collision costs only time.
+/// A quick hash for filters, where a collision costs only time.
 #[inline]
 pub(crate) fn hash(key: &[u8]) -> u64 {
     let mix = |state: u64, word: u64| {

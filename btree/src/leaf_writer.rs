@@ -5,9 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_blockmgr::{Address, BlockWriter, Result};
 
+use crate::base::{Base, Selection, is_most_of};
 use crate::heap::Shared;
 use crate::key::{Key, common_prefix};
-use crate::node::{Base, Child, Entry, Leaf, Node};
+use crate::leaf::Leaf;
+use crate::node::{Child, Entry, Node};
 use crate::page::{Large, Page, ROW_OVERHEAD, Stored};
 use crate::tree::Tree;
 
@@ -26,36 +28,48 @@ impl Pending {
     }
 }
 
-/// Unless [`LeafWriter::keep`] is called, dropping it frees all that it wrote.
-pub(crate) struct LeafWriter<'a> {
+/// What readers had in memory of the leaves that are being rewritten, and should have again.
+#[derive(Default)]
+pub(crate) struct Warmth {
+    /// How many more pages stay whole, even if the cache is full.
+    pub pages: usize,
+    /// Keys in descending order, each with its heat.
+    pub rows: Vec<(Key, u8)>,
+}
+
+pub(crate) struct LeafWriter<'a, 'b> {
     tree: &'a Tree,
     /// Whether to fill the last pages too, rather than even them out.
     dense: bool,
-    /// How many more pages stay in memory even if the cache is full.
-    hot_pages: usize,
+    warmth: Warmth,
     /// The block that the rows now being pushed came from, as a hint for the tier.
     pub replaces: Address,
     bytes: Vec<u8>,
     rows: Vec<Pending>,
     last_key: Key,
     pub leaves: Vec<Entry>,
-    blocks: BlockWriter<'a>,
+    blocks: &'a mut BlockWriter<'b>,
     /// The size of the last page.
     pub last_size: usize,
 }
 
-impl<'a> LeafWriter<'a> {
-    pub fn new(tree: &'a Tree, dense: bool, hot_pages: usize) -> Self {
+impl<'a, 'b> LeafWriter<'a, 'b> {
+    pub fn new(
+        tree: &'a Tree,
+        blocks: &'a mut BlockWriter<'b>,
+        dense: bool,
+        warmth: Warmth,
+    ) -> Self {
         Self {
             tree,
             dense,
-            hot_pages,
+            warmth,
             replaces: Address::NONE,
             bytes: Vec::with_capacity(3 * tree.config.page_size),
             rows: Vec::new(),
             last_key: Key::new(),
             leaves: Vec::new(),
-            blocks: tree.blocks.writer(),
+            blocks,
             last_size: 0,
         }
     }
@@ -97,7 +111,7 @@ impl<'a> LeafWriter<'a> {
             let even = size.div_ceil(size.div_ceil(self.tree.config.page_size));
             self.cut(if self.dense { usize::MAX } else { even })?;
         }
-        self.blocks.flush()
+        Ok(())
     }
 
     /// Writes the first rows as a page: at least one, until it has `target` bytes or is full.
@@ -135,22 +149,31 @@ impl<'a> LeafWriter<'a> {
         Ok(())
     }
 
+    /// The leaf for the page that was just cut, if any of it is to stay in memory.
     fn cached(&mut self, child: Child, page: Page) -> Option<Shared<Node>> {
-        let hot = self.hot_pages > 0;
-        self.hot_pages -= usize::from(hot);
-        (hot || self.tree.has_free_space()).then(|| {
-            let node = Leaf::stub(&self.tree.budget, child);
-            node.leaf()
-                .set_base(Base::new(&self.tree.budget, page), &mut self.tree.epochs.garbage());
-            if hot {
-                node.leaf().heat.warm();
-            }
-            node
-        })
-    }
-
-    /// The blocks are in the tree now.
-    pub fn keep(&mut self) {
-        self.blocks.keep();
+        let (tree, last_key) = (self.tree, &self.last_key);
+        let hot = self.warmth.pages > 0;
+        self.warmth.pages -= usize::from(hot);
+        let warm = std::iter::from_fn(|| self.warmth.rows.pop_if(|(key, _)| &*key <= last_key));
+        let warm: Selection =
+            warm.filter_map(|(key, heat)| Some((page.search(&key).ok()?, heat))).collect();
+        let whole = hot || tree.has_free_space() || is_most_of(&page, warm.len());
+        if !whole && warm.is_empty() {
+            return None;
+        }
+        let node = Leaf::stub(&tree.budget, child);
+        let (guard, garbage) = (&tree.epochs.pin(), &mut tree.epochs.garbage());
+        if whole {
+            let base = Base::new(&tree.budget, page);
+            base.inherit(warm);
+            node.leaf().set_base(base, guard, garbage);
+        } else {
+            let excerpt = Base::excerpt(&tree.budget, &page, &warm, None);
+            node.leaf().set_excerpt(Some(excerpt), guard, garbage);
+        }
+        if hot {
+            node.leaf().heat.warm();
+        }
+        Some(node)
     }
 }

@@ -10,11 +10,11 @@
 //!
 //! | Modules | Job |
 //! | --- | --- |
-//! | `page`, `overlay`, `node` | What the tree is made of |
-//! | `tree`, `descend` | The tree, and finding a leaf in it |
-//! | `get`, `cursor`, `write` | Reading and writing rows |
+//! | `page`, `base`, `overlay`, `leaf`, `node` | What the tree is made of |
+//! | `tree`, `descend`, `fetch` | The tree, finding a leaf in it, and reading its block |
+//! | `get`, `cursor`, `span`, `row_key`, `write` | Reading and writing rows |
 //! | `snapshot`, `masks` | Who sees what |
-//! | `reconcile`, `leaf_writer`, `splice` | Turning overlays into blocks; splits and merges |
+//! | `reconcile`, `rewrite`, `leaf_writer`, `splice` | Turning overlays into blocks; splits and merges |
 //! | `upkeep` | Writing the whole tree as of one commit |
 //! | `budget`, `evict`, `relieve`, `epoch`, `heap` | Staying within the cache's size |
 //! | `load`, `compact`, `verify` | Work on whole ranges |
@@ -26,6 +26,7 @@
 //! Only the holder of shape takes two inner latches. No thread waits for I/O while pinned to an
 //! epoch or holding a latch.
 
+mod base;
 mod budget;
 mod compact;
 mod counter;
@@ -33,9 +34,11 @@ mod cursor;
 mod descend;
 mod epoch;
 mod evict;
+mod fetch;
 mod get;
 mod heap;
 mod key;
+mod leaf;
 mod leaf_writer;
 mod load;
 mod masks;
@@ -44,8 +47,11 @@ mod overlay;
 mod page;
 mod reconcile;
 mod relieve;
+mod rewrite;
+mod row_key;
 mod signal;
 mod snapshot;
+mod span;
 mod splice;
 mod tree;
 mod upkeep;

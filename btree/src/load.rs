@@ -4,7 +4,8 @@ use tierstone_blockmgr::Result;
 
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Veil;
-use crate::reconcile::{Patience, Rewrite};
+use crate::reconcile::Patience;
+use crate::rewrite::Rewrite;
 use crate::tree::Tree;
 
 /// Adds ascending rows to a range that has none, and that nobody else writes to.

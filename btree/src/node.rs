@@ -5,17 +5,17 @@
 //! A node's range only ever widens, when an empty neighbour is removed.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
 use tierstone_blockmgr::Address;
-use tierstone_blockmgr::sync::{AtomicU64, Mutex};
+use tierstone_blockmgr::sync::Mutex;
 use tierstone_blockmgr::wire::Reader;
 
+use crate::base::Heat;
 use crate::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
-use crate::epoch::{Garbage, Guard, Slot, prefetch};
+use crate::epoch::{Garbage, Guard, Slot};
 use crate::heap::{Shared, Slice};
-use crate::key::{Key, KeyRange, hash};
-use crate::overlay::Overlay;
+use crate::key::{Key, KeyRange};
+use crate::leaf::Leaf;
 use crate::page::{Page, ROW_OVERHEAD, Stored};
 
 /// The level of the keyless node above a root, which lets a root be treated like any child.
@@ -24,7 +24,7 @@ pub(crate) const ANCHOR: u8 = u8::MAX;
 /// Far more than any file can fill, since an inner page splits into pages of two children or more.
 const MAX_LEVEL: u8 = 64;
 
-const NODE_MEMORY: usize = size_of::<Node>() + 2 * ALLOCATION_OVERHEAD;
+pub(crate) const NODE_MEMORY: usize = size_of::<Node>() + 2 * ALLOCATION_OVERHEAD;
 
 /// What an inner page stores of a child.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,33 +59,8 @@ impl Entry {
     }
 }
 
-/// How many more passes of the clock something survives.
-#[derive(Default)]
-pub(crate) struct Heat(AtomicU8);
-
-impl Heat {
-    const MAX: u8 = 3;
-
-    /// Writes nothing once it is hot, so that readers of a hot page share its cache line.
-    #[inline]
-    pub fn warm(&self) {
-        let heat = self.0.load(Relaxed);
-        if heat < Self::MAX {
-            self.0.store(heat + 1, Relaxed);
-        }
-    }
-
-    /// Whether there was heat to take.
-    pub fn cool(&self) -> bool {
-        self.0.load(Relaxed).checked_sub(1).map(|heat| self.0.store(heat, Relaxed)).is_some()
-    }
-
-    pub fn is_warm(&self) -> bool {
-        self.0.load(Relaxed) > 0
-    }
-}
-
 #[cfg_attr(shuttle, allow(clippy::large_enum_variant))] // Its locks are large.
+#[repr(u8)] // So that the tag is in the cache line that is read first.
 pub(crate) enum Node {
     Inner(Inner),
     Leaf(Leaf),
@@ -265,104 +240,5 @@ impl Inner {
             node: self.slots[i].get(guard),
         };
         (0..self.slots.len()).map(entry).collect()
-    }
-}
-
-/// A leaf's block, decoded.
-pub(crate) struct Base {
-    pub page: Page,
-    pub charge: Charge,
-}
-
-impl Base {
-    pub fn new(budget: &Arc<Budget>, page: Page) -> Shared<Self> {
-        let memory = size_of::<Self>() + page.bytes().len() + 3 * ALLOCATION_OVERHEAD;
-        Shared::new(Self { page, charge: budget.charge(Gauge::Clean, memory) })
-    }
-}
-
-/// The fields that a read uses come first, to share a cache line.
-#[repr(C)]
-pub(crate) struct Leaf {
-    /// Filled under the latch, and evicted at any time.
-    pub base: Slot<Base>,
-    /// Where the base's bytes are, so that they are fetched along with the base itself.
-    bytes_hint: AtomicUsize,
-    /// A Bloom filter of the overlay's keys.
-    filter: [AtomicU64; 4],
-    pub heat: Heat,
-    pub child: Child,
-    /// Written and replaced under the latch.
-    pub overlay: Slot<Overlay>,
-    pub latch: Mutex<LeafState>,
-    /// Held by whoever is reconciling the leaf. Writers go on meanwhile.
-    pub claim: Mutex<()>,
-    charge: Charge,
-}
-
-#[derive(Default)]
-pub(crate) struct LeafState {
-    pub retired: bool,
-    /// The overlay is not looked at again before it has this many bytes.
-    pub tidy_at: u64,
-}
-
-/// A key's word in a filter, and its bits there.
-#[inline]
-fn filter_bits(key: &[u8]) -> (usize, u64) {
-    let hash = hash(key);
-    ((hash >> 62) as usize, 1 << (hash & 63) | 1 << (hash >> 6 & 63))
-}
-
-impl Leaf {
-    pub fn stub(budget: &Arc<Budget>, child: Child) -> Shared<Node> {
-        Shared::new(Node::Leaf(Self {
-            base: Slot::new(None),
-            bytes_hint: AtomicUsize::new(0),
-            filter: std::array::from_fn(|_| AtomicU64::new(0)),
-            heat: Heat::default(),
-            child,
-            overlay: Slot::new(None),
-            latch: Mutex::default(),
-            claim: Mutex::default(),
-            charge: budget.charge(Gauge::Clean, NODE_MEMORY),
-        }))
-    }
-
-    pub fn set_base(&self, base: Shared<Base>, garbage: &mut Garbage) {
-        self.bytes_hint.store(base.page.bytes().as_ptr().addr(), Relaxed);
-        self.base.replace(Some(base), garbage);
-    }
-
-    #[inline]
-    pub fn prefetch_base(&self) {
-        prefetch(self.bytes_hint.load(Relaxed), 8);
-    }
-
-    /// False only if the overlay has no published version of `key`.
-    #[inline]
-    pub fn overlay_may_have(&self, key: &[u8]) -> bool {
-        let (word, bits) = filter_bits(key);
-        self.filter[word].load(Relaxed) & bits == bits
-    }
-
-    /// Call it under the latch. Publishing the commit orders it before any read that needs it.
-    pub fn note_in_filter(&self, key: &[u8]) {
-        let (word, bits) = filter_bits(key);
-        self.filter[word].store(self.filter[word].load(Relaxed) | bits, Relaxed);
-    }
-
-    /// An overlay for this leaf, not yet linked.
-    pub fn new_overlay(&self, budget: &Arc<Budget>) -> Shared<Overlay> {
-        // The old block again, and the rounding of a split.
-        Shared::new(Overlay::new(budget, self.child.address.stored_len() + 1024))
-    }
-
-    /// Marks the leaf as replaced, and moves its memory from the budget to the garbage.
-    pub fn retire(&self, state: &mut LeafState, guard: &Guard, garbage: &mut Garbage) {
-        state.retired = true;
-        garbage.bytes += self.charge.release()
-            + self.base.load(guard).map_or(0, |base| base.charge.release())
-            + self.overlay.load(guard).map_or(0, |overlay| overlay.release());
     }
 }

@@ -11,10 +11,12 @@
 //! [`Page::decode`] checks the slots, after which no call can go out of bounds.
 
 use std::cmp::Ordering;
+use std::ops::Range;
 
 use tierstone_blockmgr::wire::Reader;
 use tierstone_blockmgr::{Address, Buffer};
 
+use crate::epoch::prefetch;
 use crate::heap::Slice;
 use crate::key::{Key, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix};
 
@@ -82,6 +84,14 @@ impl Large {
 /// A key and its value.
 pub type Row<'a> = (&'a [u8], Stored<'a>);
 
+/// Where a row is among a page's bytes.
+pub(crate) struct Extents {
+    pub suffix: Range<usize>,
+    pub value: Range<usize>,
+    /// Whether the value is the address of a large one.
+    pub large: bool,
+}
+
 /// An immutable page.
 pub struct Page {
     bytes: Slice<u8>,
@@ -115,25 +125,34 @@ fn hint_bytes(count: usize) -> usize {
 impl Page {
     /// Builds a page of sorted rows, whose keys and values come to less than 64 KiB.
     pub fn build<'a>(rows: impl ExactSizeIterator<Item = Row<'a>> + Clone) -> Self {
-        let count = rows.len();
         let mut prefix = rows.clone().next().map_or(&[][..], |(key, _)| key);
-        let mut row_bytes = 0;
-        for (key, value) in rows.clone() {
+        for (key, _) in rows.clone() {
             if !key.starts_with(prefix) {
                 prefix = &prefix[..common_prefix(prefix, key)];
             }
-            row_bytes += key.len() + value.bytes().len();
         }
+        Self::assemble(prefix, rows.map(|(key, value)| (&key[prefix.len()..], value)))
+    }
+
+    /// A page of some of its rows, which ascend.
+    pub(crate) fn select(&self, rows: impl ExactSizeIterator<Item = usize> + Clone) -> Self {
+        Self::assemble(self.prefix(), rows.map(|row| self.row(row)))
+    }
+
+    /// The rows' keys come without the prefix.
+    fn assemble<'a>(prefix: &[u8], rows: impl ExactSizeIterator<Item = Row<'a>> + Clone) -> Self {
+        let count = rows.len();
+        let row_bytes: usize =
+            rows.clone().map(|(key, value)| key.len() + value.bytes().len()).sum();
         let heads = 4 + prefix.len() + hint_bytes(count);
         let (slots, first_row) = (heads + 4 * count, heads + ROW_OVERHEAD * count);
 
-        let mut bytes = Slice::zeroed(first_row + row_bytes - count * prefix.len());
+        let mut bytes = Slice::zeroed(first_row + row_bytes);
         bytes[..2].copy_from_slice(&(count as u16).to_le_bytes());
         bytes[2..4].copy_from_slice(&(prefix.len() as u16).to_le_bytes());
         bytes[4..][..prefix.len()].copy_from_slice(prefix);
         let mut at = first_row;
-        for (i, (key, value)) in rows.enumerate() {
-            let suffix = &key[prefix.len()..];
+        for (i, (suffix, value)) in rows.enumerate() {
             for part in [suffix, value.bytes()] {
                 bytes[at..][..part.len()].copy_from_slice(part);
                 at += part.len();
@@ -175,6 +194,7 @@ impl Page {
     }
 
     /// The bytes to store.
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -196,16 +216,27 @@ impl Page {
         self.bytes[at..at + 4 * count].as_chunks().0
     }
 
+    #[inline(always)]
+    pub(crate) fn extents(&self, i: usize) -> Extents {
+        let (heads, count) = (self.heads as usize, self.count());
+        let slots = self.words(heads + 4 * count, count);
+        let rows = heads + ROW_OVERHEAD * count;
+        let start = rows + i.checked_sub(1).map_or(0, |before| unpack(&slots[before]).0);
+        let (end, suffix, large) = unpack(&slots[i]);
+        Extents { suffix: start..start + suffix, value: start + suffix..rows + end, large }
+    }
+
     /// Row `i`, its key without the prefix.
     #[inline]
     pub fn row(&self, i: usize) -> Row<'_> {
-        let (heads, count) = (self.heads as usize, self.count());
-        let slots = self.words(heads + 4 * count, count);
-        let start = i.checked_sub(1).map_or(0, |before| unpack(&slots[before]).0);
-        let (end, suffix, large) = unpack(&slots[i]);
-        let rows = heads + ROW_OVERHEAD * count;
-        let (suffix, value) = self.bytes[rows + start..rows + end].split_at(suffix);
-        (suffix, Stored::new(value, large))
+        let Extents { suffix, value, large } = self.extents(i);
+        (&self.bytes[suffix], Stored::new(&self.bytes[value], large))
+    }
+
+    /// Starts fetching the key of a row at `offset`, and the start of its value.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, offset: usize) {
+        prefetch(self.bytes.as_ptr().addr().wrapping_add(offset), 2);
     }
 
     /// The whole key of row `i`.
@@ -241,7 +272,10 @@ impl Page {
         };
         while low < high {
             let middle = low.midpoint(high);
-            match self.row(middle).0.cmp(suffix) {
+            let found = self.row(middle).0;
+            // The value is likely to be wanted next.
+            prefetch(found.as_ptr().addr() + 64, 2);
+            match found.cmp(suffix) {
                 Ordering::Less => low = middle + 1,
                 Ordering::Equal => return Ok(middle),
                 Ordering::Greater => high = middle,

@@ -11,7 +11,6 @@ use crate::budget::Gauge;
 use crate::counter::thread_number;
 use crate::descend::{next_frontier, resident_leaf};
 use crate::key::{Commit, Key, KeyRange};
-use crate::reconcile::Patience;
 use crate::tree::Tree;
 
 /// How many callers' threads may reconcile at once, each with its buffers.
@@ -68,8 +67,9 @@ impl Tree {
             || dirty > 0 && self.is_crowded() && self.resident() > self.budget.limit
     }
 
-    /// Back-pressure, for a commit that may add `bytes`. If the cache is overfull, the caller frees twice
-    /// what it adds. `check` can end a wait with an error. The caller holds no unpublished commit.
+    /// Back-pressure, for a commit that may add `bytes`. If the cache is overfull, the caller frees
+    /// twice what it adds. `check` can end a wait with an error. The caller holds no unpublished
+    /// commit.
     #[inline]
     pub fn throttle(&self, bytes: u64, check: impl Fn() -> Result<()>) -> Result<()> {
         self.make_room();
@@ -114,8 +114,8 @@ impl Tree {
         Ok(())
     }
 
-    /// The next leaf to reconcile, and whether it is the last picked from its parent.
-    fn pick(&self, horizon: Commit, masks_version: u64) -> Option<(Key, u64, bool)> {
+    /// The next leaves to reconcile, and whether they are the last picked from their parent.
+    fn pick(&self, horizon: Commit, masks_version: u64) -> Option<(Vec<(Key, u64)>, bool)> {
         let mut hand = self.relief.hand.lock();
         let mut laps = 0;
         while hand.picked.is_empty() {
@@ -139,7 +139,8 @@ impl Tree {
             leaves.sort_by_key(|&(_, bytes)| bytes);
             (hand.key, hand.picked) = (range.end, leaves);
         }
-        hand.picked.pop().map(|(key, bytes)| (key, bytes, hand.picked.is_empty()))
+        let left = hand.picked.len().saturating_sub(self.batch_len());
+        Some((hand.picked.split_off(left), left == 0))
     }
 
     fn relieve(&self) -> Result<Step> {
@@ -151,22 +152,23 @@ impl Tree {
             upkeep.sweep()?;
             return Ok(Step::Freed(0));
         }
-        let Some((key, mut bytes, last)) = self.pick(horizon, masks.version) else {
+        let Some((mut picked, last)) = self.pick(horizon, masks.version) else {
             return Ok(if self.freeze_oldest(self.config.patience)? {
                 Step::Freed(0)
             } else {
                 Step::Blocked
             });
         };
-        if masks.deleted(&key, horizon).is_some() {
-            // It has to wait for the sweep that another thread is making.
-            return Ok(Step::Blocked);
-        }
-        if self.is_dirty(&key, horizon) {
-            self.reconcile(&key, Patience::Wait)?;
-        }
+        picked.retain(|(key, _)| masks.deleted(key, horizon).is_none());
+        let mut bytes = picked.iter().map(|(_, bytes)| bytes).sum();
+        let mut keys: Vec<Key> = picked.into_iter().map(|(key, _)| key).collect();
+        // In key order, so that their new blocks may lie side by side.
+        keys.sort();
+        // Without any, they have to wait for the sweep that another thread is making.
+        let Some(first) = keys.first() else { return Ok(Step::Blocked) };
+        self.reconcile_batch(&keys, horizon)?;
         if last && self.is_crowded() {
-            bytes += self.evict_parent(&key);
+            bytes += self.evict_parent(first);
         }
         Ok(Step::Freed(bytes))
     }

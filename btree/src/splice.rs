@@ -9,7 +9,8 @@ use tierstone_blockmgr::{Address, Result};
 
 use crate::descend::Path;
 use crate::epoch::{Garbage, Guard, Slot};
-use crate::node::{ANCHOR, Child, Entry, Inner, Leaf, Node};
+use crate::leaf::Leaf;
+use crate::node::{ANCHOR, Child, Entry, Inner, Node};
 use crate::tree::Tree;
 
 fn size(entries: &[Entry]) -> usize {

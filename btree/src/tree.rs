@@ -4,13 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::sync::{Mutex, RwLock};
 use tierstone_blockmgr::{Address, BlockManager};
 
 use crate::budget::{Budget, Gauge};
 use crate::counter::Counter;
+use crate::cursor::ScanLength;
 use crate::epoch::{Epochs, Slot};
 use crate::evict::Clock;
+use crate::fetch::Locality;
 use crate::heap::Shared;
 use crate::key::Commit;
 use crate::masks::Masks;
@@ -80,11 +83,13 @@ pub struct Tree {
     pub(crate) upkeep: Mutex<()>,
     /// Shared from writing a block until it is in the tree, and from unlinking one until it is
     /// freed. Its exclusive holder sees the tree and the free space agree.
-    pub(crate) gate: RwLock<()>,
+    pub(crate) gate: CachePadded<RwLock<()>>,
     /// Held, never across I/O, to replace or unlink inner nodes.
-    pub(crate) shape: Mutex<()>,
-    pub(crate) clock: Clock,
-    pub(crate) relief: Relief,
+    pub(crate) shape: CachePadded<Mutex<()>>,
+    pub(crate) clock: CachePadded<Clock>,
+    pub(crate) relief: CachePadded<Relief>,
+    pub(crate) locality: CachePadded<Locality>,
+    pub(crate) scan_length: CachePadded<ScanLength>,
     /// Set when an overlay that slows reads could not be reconciled because of a snapshot.
     pub(crate) held_back: AtomicBool,
     /// Raised when [`Tree::maintain`] has work to do.
@@ -106,10 +111,12 @@ impl Tree {
             budget,
             config,
             upkeep: Mutex::default(),
-            gate: RwLock::default(),
-            shape: Mutex::default(),
-            clock: Clock::default(),
-            relief: Relief::default(),
+            gate: CachePadded::default(),
+            shape: CachePadded::default(),
+            clock: CachePadded::default(),
+            relief: CachePadded::default(),
+            locality: CachePadded::default(),
+            scan_length: CachePadded::default(),
             held_back: AtomicBool::new(false),
             needs_upkeep: Signal::default(),
             counters: Counters::default(),

@@ -15,7 +15,8 @@ use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Masks;
 use crate::node::{ANCHOR, Inner, Node};
-use crate::reconcile::{Group, Patience, Rewrite};
+use crate::reconcile::Patience;
+use crate::rewrite::{Group, Rewrite};
 use crate::snapshot::{Frozen, Snapshot};
 use crate::tree::Tree;
 
@@ -154,11 +155,10 @@ impl Upkeep<'_> {
             let leaves = tree.dirty_leaves(parent.inner(), commit);
             // Once it is split, it would keep the old leaves and their overlays alive.
             drop(parent);
-            for (key, _) in leaves {
-                if tree.is_dirty(&key, commit) {
-                    tree.reconcile(&key, Patience::Wait)?;
-                    tree.make_room();
-                }
+            let keys: Vec<Key> = leaves.into_iter().map(|(key, _)| key).collect();
+            for batch in keys.chunks(tree.batch_len()) {
+                tree.reconcile_batch(batch, commit)?;
+                tree.make_room();
             }
             from = range.end;
             if self.paced && tree.budget.get(Gauge::Dirty) < tree.budget.dirty_trigger() / 2 {

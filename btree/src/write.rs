@@ -7,8 +7,9 @@ use tierstone_blockmgr::Result;
 use crate::descend::resident_leaf;
 use crate::heap::Shared;
 use crate::key::Commit;
-use crate::node::{Leaf, LeafState, Node, Side};
-use crate::overlay::{Overlay, Version};
+use crate::leaf::{Leaf, LeafState};
+use crate::node::{Node, Side};
+use crate::overlay::{Overlay, Version, oldest_first};
 use crate::reconcile::Patience;
 use crate::tree::Tree;
 
@@ -47,6 +48,8 @@ impl Tree {
     #[inline]
     pub fn target(&self, key: &[u8]) -> Result<Target> {
         if let Some(leaf) = resident_leaf(&self.anchor, key, &self.epochs.pin()) {
+            // It arrives while the commit is being logged.
+            leaf.leaf().prefetch_overlay();
             return Ok(Target(leaf.share()));
         }
         self.locate(&self.anchor, key, Side::At, None).map(Target)
@@ -79,7 +82,7 @@ impl Tree {
         state.tidy_at.max(2 * self.config.page_size as u64)
     }
 
-    /// Returns the overlay's size. The leaf is latched, or not yet in the tree.
+    /// Returns the size of the overlay's versions. The leaf is latched, or not yet in the tree.
     pub(crate) fn insert(
         &self,
         leaf: &Leaf,
@@ -92,9 +95,8 @@ impl Tree {
         }
         let guard = self.epochs.pin();
         let overlay = leaf.overlay.load(&guard).expect("it was just made");
-        leaf.note_in_filter(key);
-        overlay.insert(key, commit, value);
-        overlay.bytes()
+        leaf.insert(&overlay, key, commit, value);
+        overlay.filled()
     }
 
     /// Shrinks a large overlay: in memory if most of it is overwritten, else by reconciling it.
@@ -103,7 +105,7 @@ impl Tree {
         let leaf = target.0.leaf();
         let Some(claim) = leaf.claim.try_lock() else { return Ok(()) };
         let Some(overlay) = leaf.overlay.get(&self.epochs.pin()) else { return Ok(()) };
-        if overlay.bytes() < self.tidy_at(&leaf.latch.lock()) {
+        if overlay.filled() < self.tidy_at(&leaf.latch.lock()) {
             return Ok(());
         }
         let readers = self.registry.readers();
@@ -112,13 +114,13 @@ impl Tree {
             live += version.size() as u64;
             mergeable += if version.commit() <= readers[0] { version.size() as u64 } else { 0 };
         }
-        if live * 3 <= overlay.bytes() {
+        if live * 3 <= overlay.filled() {
             self.prune(leaf, &overlay, &readers);
             return Ok(());
         }
         drop(claim);
         // Whatever happens next, not looking again before it has doubled keeps the cost linear.
-        leaf.latch.lock().tidy_at = 2 * overlay.bytes();
+        leaf.latch.lock().tidy_at = 2 * overlay.filled();
         if mergeable * 2 < live {
             self.hold_back();
         } else if let Some(_permit) = self.relief.try_permit(self) {
@@ -133,10 +135,10 @@ impl Tree {
         let mut state = leaf.latch.lock();
         if !state.retired {
             let new = leaf.new_overlay(&self.budget);
-            for version in needed(old, readers) {
-                new.insert(version.key(), version.commit(), version.value());
+            for version in oldest_first(needed(old, readers)) {
+                leaf.insert(&new, version.key(), version.commit(), version.value());
             }
-            state.tidy_at = 2 * new.bytes();
+            state.tidy_at = 2 * new.filled();
             garbage.bytes += old.release();
             leaf.overlay.replace(Some(new), &mut garbage);
         }

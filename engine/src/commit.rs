@@ -19,7 +19,7 @@ use crate::batch::Batch;
 use crate::catalog::{Status, TableState};
 use crate::conflicts::{Conflicts, Footprint, Lost};
 use crate::engine::{Engine, LARGE};
-use crate::log::{Record, Ticket};
+use crate::log::{Appended, Record, Ticket};
 use crate::options::Durability;
 
 pub(crate) struct Sequencer {
@@ -177,11 +177,11 @@ impl Engine {
         }
         let logged = self.options.durability != Durability::Checkpoint && mode == Mode::Ordinary;
         let mut record = logged.then(|| Record::new(batch));
-        let (commit, ticket) = self.sequence(request, record.as_mut())?;
+        let (commit, appended) = self.sequence(request, record.as_mut())?;
         drop(record);
 
         let numbered = Numbered(self);
-        let result = self.finish(request, commit, ticket, &targets);
+        let result = self.finish(request, commit, appended.as_ref().map(|a| a.ticket), &targets);
         std::mem::forget(numbered);
         let untidy = result.map_err(|error| {
             let error = self.halt(error);
@@ -189,6 +189,9 @@ impl Engine {
             request.status.inspect(|(table, _)| table.set_status(Status::Live));
             Refusal::Final(error)
         })?;
+        if let Some(appended) = appended {
+            appended.look_ahead();
+        }
         for target in &untidy {
             self.in_background(self.tree.tidy(target));
         }
@@ -212,7 +215,7 @@ impl Engine {
         &self,
         request: Request,
         record: Option<&mut Record>,
-    ) -> Result<(Commit, Option<Ticket>), Refusal> {
+    ) -> Result<(Commit, Option<Appended>), Refusal> {
         let footprint = Footprint { batch: request.batch, locked: request.locked };
         let mut sequencer = self.sequencer.lock();
         self.health.check_writable()?;
@@ -227,12 +230,12 @@ impl Engine {
             return Err(Refusal::Final(Error::Conflict { reason }));
         }
         let commit = sequencer.last.next();
-        let ticket = match record {
+        let appended = match record {
             Some(record) => {
-                let (ticket, pending) =
+                let appended =
                     self.log.append(commit, record)?.ok_or(Refusal::NeedsCheckpoint(None))?;
-                self.note_log_size(pending);
-                Some(ticket)
+                self.note_log_size(appended.pending);
+                Some(appended)
             }
             None => {
                 // No record may follow a commit that has none.
@@ -250,7 +253,7 @@ impl Engine {
                 sequencer.conflicts.record(Footprint { batch, locked: &[] }, commit, 0);
             }
         }
-        Ok((commit, ticket))
+        Ok((commit, appended))
     }
 
     #[inline]

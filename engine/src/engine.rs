@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::{Dir, DirLock};
 use tierstone_blockmgr::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 use tierstone_blockmgr::{BlockManager, Error, Result};
@@ -32,7 +33,7 @@ pub(crate) struct Engine {
     pub tree: Tree,
     pub log: Log,
     pub health: Health,
-    pub sequencer: Mutex<Sequencer>,
+    pub sequencer: CachePadded<Mutex<Sequencer>>,
     pub order: Order,
     pub catalog: Catalog,
     pub checkpoints: Checkpoints,

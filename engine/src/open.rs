@@ -6,6 +6,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::sync::Mutex;
 use tierstone_blockmgr::{BlockManager, Error, Result};
@@ -88,11 +89,11 @@ impl Engine {
             blocks,
             log: Log::new(dir.clone(), cipher.clone()),
             health: Default::default(),
-            sequencer: Mutex::new(Sequencer {
+            sequencer: CachePadded::new(Mutex::new(Sequencer {
                 last: after,
                 conflicts: Conflicts::new(evidence),
                 lost: 0,
-            }),
+            })),
             order: Default::default(),
             catalog: Default::default(),
             checkpoints: Default::default(),

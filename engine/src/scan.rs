@@ -85,6 +85,7 @@ impl Merge {
 }
 
 impl End {
+    #[inline(never)]
     fn new(
         snapshot: &Snapshot,
         range: &KeyRange,
@@ -105,7 +106,7 @@ impl End {
         Box::new(Self { cursor: Cursor::new(snapshot.clone(), range.clone(), backward), merge })
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, tree: &Tree) -> Result<bool> {
         match &mut self.merge {
             None => self.cursor.advance(tree),
@@ -113,12 +114,12 @@ impl End {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn own_row(&self) -> Option<&(Key, Bytes)> {
         self.merge.as_ref()?.current.as_ref()
     }
 
-    #[inline]
+    #[inline(always)]
     fn row(&self) -> (&[u8], &[u8]) {
         match self.own_row() {
             None => (self.cursor.key(), self.cursor.value()),
@@ -140,7 +141,7 @@ impl Scan {
     }
 
     /// Moves one end to its next row.
-    #[inline]
+    #[inline(always)]
     fn step(&mut self, backward: bool) -> Option<Result<&mut End>> {
         let State::Open(snapshot) = &self.state else { return self.finish(None).map(Err) };
         let engine = &self.owner.engine;
@@ -161,7 +162,7 @@ impl Scan {
     #[cold]
     fn finish(&mut self, error: Option<Error>) -> Option<Error> {
         for mut end in self.ends.iter_mut().filter_map(Option::take) {
-            end.cursor.leave_leaf(&self.owner.engine.tree);
+            end.cursor.finish(&self.owner.engine.tree);
         }
         self.own = None;
         match std::mem::replace(&mut self.state, State::Done) {
@@ -170,7 +171,7 @@ impl Scan {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn step_lending(&mut self, backward: bool) -> Option<Result<(&[u8], &[u8])>> {
         let prefix_len = self.prefix_len;
         Some(self.step(backward)?.map(|end| {

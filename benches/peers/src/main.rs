@@ -23,6 +23,9 @@ struct Args {
     /// Run only the engines whose names start with one of these
     #[arg(long, value_delimiter = ',')]
     engines: Vec<String>,
+    /// Run only the groups of rows whose names start with one of these, such as "no tier"
+    #[arg(long, value_delimiter = ',')]
+    groups: Vec<String>,
     #[arg(long, default_value_t = 1_000_000)]
     records: u64,
     /// Bytes in a value, instead of 128 in memory and 1,000 beyond it

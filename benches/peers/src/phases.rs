@@ -2,6 +2,7 @@
 
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::thread::{Builder, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
@@ -66,12 +67,21 @@ impl<'a> Worker<'a> {
     }
 }
 
+/// Starts a thread named for its phase, so that `perf report --sort comm` tells the phases apart.
+fn spawn<'scope, T: Send + 'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    phase: &str,
+    body: impl FnOnce() -> T + Send + 'scope,
+) -> ScopedJoinHandle<'scope, T> {
+    Builder::new().name(phase.into()).spawn_scoped(scope, body).expect("a thread")
+}
+
 /// Puts every record, one commit each, from two threads.
 pub fn load(store: &dyn Store, data: &Data) -> f64 {
     let started = Instant::now();
     std::thread::scope(|scope| {
         for thread in 0..2 {
-            scope.spawn(move || {
+            spawn(scope, "load", move || {
                 let mut worker = Worker::new(store, data, thread);
                 (thread..data.records).step_by(2).for_each(|record| worker.put(record));
             });
@@ -121,9 +131,11 @@ impl Phase {
             }
             latencies
         };
+        let mix = self.mix.map_or("insert".into(), |mix| format!("{mix:?}"));
+        let name = format!("{mix}{}{}", self.threads, if self.checkpoints { "-tail" } else { "" });
         std::thread::scope(|scope| {
             let workers: Vec<_> =
-                (0..self.threads).map(|thread| scope.spawn(move || work(thread))).collect();
+                (0..self.threads).map(|thread| spawn(scope, &name, move || work(thread))).collect();
             start.wait();
             scope.spawn(|| {
                 while self.checkpoints && !stop.load(Relaxed) {

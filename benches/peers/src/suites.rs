@@ -85,9 +85,10 @@ impl Run<'_> {
         let one = Phase { threads: 1, ..c }.run(&*store, &self.data).0;
         let rates =
             [Mix::C, Mix::B, Mix::A, Mix::D, Mix::E].map(|mix| self.rate(&*store, mix, 3.0));
-        let crowd = Phase { threads: 100, mix: Some(Mix::B), ..c }.run(&*store, &self.data).0;
+        let crowd = [2, 100]
+            .map(|threads| Phase { threads, mix: Some(Mix::B), ..c }.run(&*store, &self.data).0);
         let tail = Phase { checkpoints: true, mix: Some(Mix::A), ..c }.run(&*store, &self.data).1;
-        [&[loaded][..], &rates, &[one, crowd, tail]].concat()
+        [&[loaded][..], &rates, &[one], &crowd, &[tail]].concat()
     }
 
     fn tiered(&self) -> Vec<f64> {
@@ -140,7 +141,17 @@ impl Suite {
         let (title, rates, cost) = match self {
             Self::Memory => (
                 "In memory",
-                rates(&["load", "C", "B", "A", "D", "E", "C, 1 thread", "B, 100 threads"]),
+                rates(&[
+                    "load",
+                    "C",
+                    "B",
+                    "A",
+                    "D",
+                    "E",
+                    "C, 1 thread",
+                    "B again",
+                    "B, 100 threads",
+                ]),
                 Some("A, p99.9 µs"),
             ),
             Self::Tiered => (
@@ -188,15 +199,16 @@ impl Suite {
     }
 
     pub fn run(self, args: &Args) -> Table {
-        let wanted = |name: &str| {
-            args.engines.is_empty()
-                || args.engines.iter().any(|e| name.to_lowercase().starts_with(&e.to_lowercase()))
+        let among = |starts: &[String], name: &str| {
+            let name = name.to_lowercase();
+            starts.is_empty() || starts.iter().any(|start| name.starts_with(&start.to_lowercase()))
+        };
+        let wanted = |(engine, group, _): &Entry| {
+            among(&args.engines, &engine.name()) && among(&args.groups, group)
         };
         let mut table = self.table();
         for round in 1..=args.rounds {
-            for entry @ (engine, group, _) in
-                self.entries().into_iter().filter(|entry| wanted(&entry.0.name()))
-            {
+            for entry @ (engine, group, _) in self.entries().into_iter().filter(wanted) {
                 let figures = self.measure(args, entry);
                 eprintln!("round {round}: {} {group} {figures:.1?}", engine.name());
                 table.add(group, engine.name(), figures);

@@ -6,6 +6,9 @@ use std::os::unix::fs::FileExt;
 
 use parking_lot::RwLock;
 
+#[cfg(target_os = "linux")]
+use super::aio::{self, Direction};
+
 /// No device in use wants buffers or offsets aligned to more.
 const MAX_ALIGN: usize = 4096;
 
@@ -100,9 +103,97 @@ impl Direct {
     }
 }
 
+/// Moving several ranges in one call. It is only a short cut: after any trouble the answer is
+/// `false`, and the caller moves them one by one, and so learns the cause.
+#[cfg(target_os = "linux")]
+impl Direct {
+    /// Calls `f` with an aligned buffer for each offset and length, and the buffer's own offset.
+    fn with_many_sectors(
+        &self,
+        ranges: impl ExactSizeIterator<Item = (u64, usize)> + Clone,
+        f: impl FnOnce(&mut [(&mut [u8], u64)]) -> bool,
+    ) -> bool {
+        let sectors = ranges.map(|(offset, len)| {
+            let skip = offset % self.align as u64;
+            (offset - skip, (skip as usize + len).next_multiple_of(self.align))
+        });
+        let total: usize = sectors.clone().map(|(_, len)| len.next_multiple_of(MAX_ALIGN)).sum();
+        if sectors.len() < 2 || total > PIECE {
+            return false;
+        }
+        let mut memory = vec![0; total + MAX_ALIGN];
+        let skip = memory.as_ptr().addr().wrapping_neg() % MAX_ALIGN;
+        let mut rest = &mut memory[skip..];
+        let part = |(offset, len): (u64, usize)| {
+            let pages = rest.split_off_mut(..len.next_multiple_of(MAX_ALIGN));
+            (&mut pages.expect("the total is their sum")[..len], offset)
+        };
+        f(&mut sectors.map(part).collect::<Vec<_>>())
+    }
+
+    pub fn try_read_many(&self, file: &File, parts: &mut [(&mut [u8], u64)]) -> bool {
+        let ranges: Vec<_> = parts.iter().map(|(buf, offset)| (*offset, buf.len())).collect();
+        self.with_many_sectors(ranges.into_iter(), |sectors| {
+            let whole = aio::transfer(file, Direction::Read, sectors);
+            for ((buf, offset), (sectors, start)) in parts.iter_mut().zip(sectors).filter(|_| whole)
+            {
+                buf.copy_from_slice(&sectors[(*offset - *start) as usize..][..buf.len()]);
+            }
+            whole
+        })
+    }
+
+    pub fn try_write_many(&self, file: &File, parts: &[(&[u8], u64)]) -> bool {
+        let ranges = parts.iter().map(|(buf, offset)| (*offset, buf.len()));
+        let is_whole = |(offset, len)| (offset | len as u64) % self.align as u64 == 0;
+        ranges.clone().all(is_whole)
+            && self.with_many_sectors(ranges, |sectors| {
+                for ((sectors, _), (buf, _)) in sectors.iter_mut().zip(parts) {
+                    sectors.copy_from_slice(buf);
+                }
+                let _shared = self.sectors.read();
+                aio::transfer(file, Direction::Write, sectors)
+            })
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+impl Direct {
+    pub fn try_read_many(&self, _: &File, _: &mut [(&mut [u8], u64)]) -> bool {
+        false
+    }
+
+    pub fn try_write_many(&self, _: &File, _: &[(&[u8], u64)]) -> bool {
+        false
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::fs::{Access, FileSystem, OsFileSystem};
+
+    #[test]
+    fn many_ranges_move_as_they_would_one_by_one_and_one_past_the_end_is_an_error() {
+        let dir = tempfile::tempdir().unwrap();
+        let open = |name, direct| OsFileSystem.open(&dir.path().join(name), Access::Create, direct);
+        let file = open("direct", true).or_else(|_| open("buffered", false)).unwrap();
+        file.allocate(0, 100 * 2048).unwrap();
+        let blocks: Vec<_> = (1..=100).map(|n| vec![n; 512 * (usize::from(n) % 3 + 1)]).collect();
+        let parts: Vec<_> = blocks.iter().map(Vec::as_slice).zip((0..).step_by(2048)).collect();
+        file.write_many(&parts).unwrap();
+
+        let mut read = [[0; 9]; 100];
+        let mut parts: Vec<_> =
+            read.iter_mut().map(|buf| &mut buf[..]).zip((3..).step_by(2048)).collect();
+        file.read_many(&mut parts).unwrap();
+        parts[50].1 = 100 * 2048;
+        assert_eq!(
+            file.read_many(&mut parts[50..52]).unwrap_err().kind(),
+            ErrorKind::UnexpectedEof
+        );
+        assert!(read.iter().zip(1..).all(|(buf, n)| *buf == [n; 9]));
+    }
 
     #[test]
     fn writers_of_blocks_that_share_a_large_sector_keep_each_others_bytes() {

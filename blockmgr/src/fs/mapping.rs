@@ -3,14 +3,22 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
+use std::ops::Range;
 
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use parking_lot::Mutex;
 
 /// Past this, one system call is cheaper than a fault for each page.
 const LARGEST_WRITE: usize = 16 << 10;
 
-pub(super) struct Mapping(Mutex<MmapMut>);
+/// A multiple of every page size. Less than this is not worth a system call to unmap.
+const UNMAPPED_AT_ONCE: usize = 64 << 10;
+
+pub(super) struct Mapping {
+    map: MmapRaw,
+    /// Held to write. It is the part that has been written and may still be mapped.
+    written: Mutex<Range<usize>>,
+}
 
 impl Mapping {
     /// Maps a fully allocated file, unless a store to it could raise SIGBUS on a full disk.
@@ -18,21 +26,52 @@ impl Mapping {
         if !overwrites_in_place(file) {
             return None;
         }
-        // SAFETY: the directory's lock keeps other processes from changing the file, and
-        // `File::map` has its caller keep the size. The mapping is only ever written, under the
-        // mutex, so no reference to it observes what `write` calls do to the same pages.
-        let map = unsafe { MmapMut::map_mut(file) }.ok()?;
-        Some(Self(Mutex::new(map)))
+        let map = MmapOptions::new().map_raw(file).ok()?;
+        // Or one writer's fault would clear megabytes of pages while all the others wait.
+        let _ = map.advise(Advice::Random);
+        Some(Self { map, written: Mutex::new(0..0) })
     }
 
     /// Whether the write was small enough, and in range.
     pub fn try_write(&self, buf: &[u8], offset: u64) -> bool {
-        let Ok(start) = usize::try_from(offset) else { return false };
-        if buf.len() > LARGEST_WRITE {
+        if buf.len() > LARGEST_WRITE
+            || offset.saturating_add(buf.len() as u64) > self.map.len() as u64
+        {
             return false;
         }
-        let mut map = self.0.lock();
-        map.get_mut(start..start + buf.len()).map(|to| to.copy_from_slice(buf)).is_some()
+        let (start, mut written) = (offset as usize, self.written.lock());
+        // SAFETY: the range is within the mapping, whose file keeps its size as `File::map` demands.
+        // No reference into the mapping is ever made, and the lock keeps two copies apart.
+        unsafe {
+            self.map.as_mut_ptr().add(start).copy_from_nonoverlapping(buf.as_ptr(), buf.len())
+        };
+        written.end = written.end.max(start + buf.len());
+        true
+    }
+
+    /// Takes the faults of writing a range now, and all at once.
+    pub fn prepare(&self, range: Range<u64>) {
+        let [start, end] =
+            [range.start, range.end].map(|at| at.min(self.map.len() as u64) as usize);
+        let _ = self.map.advise_range(Advice::WillNeed, start, end - start);
+        #[cfg(target_os = "linux")]
+        let _ = self.map.advise_range(Advice::PopulateWrite, start, end - start);
+    }
+
+    /// Unmaps the pages that writes have moved past. A sync would otherwise protect them one by one,
+    /// and interrupt every other processor for each.
+    pub fn release_written(&self) {
+        let mut written = self.written.lock();
+        let end = written.end / UNMAPPED_AT_ONCE * UNMAPPED_AT_ONCE;
+        let start = std::mem::replace(&mut written.start, end);
+        drop(written);
+        if start < end {
+            // SAFETY: the mapping is shared, so its contents stay in the file's pages, still dirty,
+            // and a later write maps them again.
+            let _ = unsafe {
+                self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, end - start)
+            };
+        }
     }
 }
 

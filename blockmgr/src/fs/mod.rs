@@ -1,6 +1,8 @@
 //! All file access goes through [`FileSystem`] and [`File`], so that tests can lose, tear,
 //! reorder and fail writes. [`Dir`] and [`NamedFile`] add the path to each error.
 
+#[cfg(target_os = "linux")]
+mod aio;
 mod direct;
 mod mapping;
 mod named;
@@ -8,6 +10,7 @@ mod os;
 
 use std::fmt::Debug;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 
 use ring::rand::{SecureRandom, SystemRandom};
@@ -69,4 +72,17 @@ pub trait File: Send + Sync {
     /// Lets later small writes go through a mapping, where that is safe. The file must be fully
     /// allocated, and keep its size. A kill may then cut a write short at any byte.
     fn map(&mut self);
+
+    /// Fills each buffer from its offset.
+    fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> io::Result<()> {
+        parts.iter_mut().try_for_each(|(buf, offset)| self.read_at(buf, *offset))
+    }
+
+    /// Writes each buffer at its offset, in any order.
+    fn write_many(&self, parts: &[(&[u8], u64)]) -> io::Result<()> {
+        parts.iter().try_for_each(|&(buf, offset)| self.write_at(buf, offset))
+    }
+
+    /// Says that a range is about to be written in small pieces. Its contents stay as they are.
+    fn prepare(&self, _: Range<u64>) {}
 }

@@ -1,6 +1,7 @@
 //! Files and directories that know their path, and put it in their errors.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -149,6 +150,21 @@ impl NamedFile {
     /// Writes all of `buf`.
     pub fn write_at(&self, buf: &[u8], offset: u64) -> Result<()> {
         self.named("write", self.file.write_at(buf, offset))
+    }
+
+    /// Fills each buffer from its offset, and returns whether it could.
+    pub fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> bool {
+        self.file.read_many(parts).is_ok()
+    }
+
+    /// Writes each buffer at its offset, in any order.
+    pub fn write_many(&self, parts: &[(&[u8], u64)]) -> Result<()> {
+        self.named("write", self.file.write_many(parts))
+    }
+
+    /// Says that a range is about to be written in small pieces.
+    pub fn prepare(&self, range: Range<u64>) {
+        self.file.prepare(range);
     }
 
     /// The file's size.

@@ -2,6 +2,7 @@
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -86,6 +87,16 @@ impl OsFile {
     }
 }
 
+impl Drop for OsFile {
+    /// A mapped file is a log, whose pages would only push others out of the kernel's cache.
+    fn drop(&mut self) {
+        if self.mapping.take().is_some() {
+            #[cfg(target_os = "linux")]
+            let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
+        }
+    }
+}
+
 #[cfg(target_os = "linux")]
 fn fallocate(file: &fs::File, from: u64, to: u64) -> io::Result<()> {
     let flags = rustix::fs::FallocateFlags::empty();
@@ -129,10 +140,31 @@ impl File for OsFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        self.mapping.as_ref().inspect(|mapping| mapping.release_written());
         self.file.sync_data()
     }
 
     fn map(&mut self) {
         self.mapping = Mapping::new(&self.file);
+    }
+
+    fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> io::Result<()> {
+        if self.direct.as_ref().is_some_and(|direct| direct.try_read_many(&self.file, parts)) {
+            return Ok(());
+        }
+        parts.iter_mut().try_for_each(|(buf, offset)| self.read_at(buf, *offset))
+    }
+
+    fn write_many(&self, parts: &[(&[u8], u64)]) -> io::Result<()> {
+        if self.direct.as_ref().is_some_and(|direct| direct.try_write_many(&self.file, parts)) {
+            return Ok(());
+        }
+        parts.iter().try_for_each(|&(buf, offset)| self.write_at(buf, offset))
+    }
+
+    fn prepare(&self, range: Range<u64>) {
+        if let Some(mapping) = &self.mapping {
+            mapping.prepare(range);
+        }
     }
 }

@@ -7,8 +7,10 @@ pub(crate) mod record;
 mod replay;
 mod segment;
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::sync::{Condvar, Mutex};
 use tierstone_blockmgr::{Cipher, Error, LogStart, Result};
@@ -24,6 +26,9 @@ use crate::stats::LogStats;
 /// Segments start small, so that a small database stays small, and double from there.
 const SMALLEST_SEGMENT: u64 = 64 << 10;
 const LARGEST_SEGMENT: u64 = 16 << 20;
+
+/// A segment's pages are made ready in steps of this size, outside the lock that commits queue for.
+const READY_STEP: u64 = 256 << 10;
 
 /// A commit's record, but for its head. It is built outside any lock.
 pub(crate) struct Record {
@@ -44,11 +49,41 @@ impl Record {
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 pub(crate) struct Ticket(u64);
 
+/// What appending a record came to.
+pub(crate) struct Appended {
+    pub ticket: Ticket,
+    /// The log's bytes since the last checkpoint.
+    pub pending: u64,
+    /// The pages that the next records will need.
+    upcoming: Option<(Arc<Segment>, Range<u64>)>,
+}
+
+impl Appended {
+    /// Does what saves later commits time. Call it when none of them is waiting for this one.
+    #[inline]
+    pub fn look_ahead(self) {
+        if let Some((segment, range)) = self.upcoming {
+            segment.file.prepare(range);
+        }
+    }
+}
+
 /// The end of a segment's records. There is always room for a marker there.
 #[derive(Clone)]
 struct Tail {
     segment: Arc<Segment>,
     offset: u64,
+}
+
+impl Tail {
+    /// What to make ready, if a small record of `size` bytes has just begun a segment or a step.
+    #[inline]
+    fn upcoming(&self, size: u64) -> Option<(Arc<Segment>, Range<u64>)> {
+        let (start, step) = (self.offset - size, self.offset / READY_STEP * READY_STEP);
+        let from = if start == HEADER_LEN as u64 { 0 } else { step + READY_STEP };
+        let is_first = from == 0 || start < step;
+        (is_first && size <= 4096).then(|| (self.segment.clone(), from..step + 2 * READY_STEP))
+    }
 }
 
 #[derive(Default)]
@@ -77,7 +112,7 @@ struct Syncs {
 pub(crate) struct Log {
     dir: Dir,
     cipher: Option<Arc<Cipher>>,
-    state: Mutex<State>,
+    state: CachePadded<Mutex<State>>,
     syncs: Mutex<Syncs>,
     synced: Condvar,
 }
@@ -105,7 +140,7 @@ impl Log {
         Self {
             dir,
             cipher,
-            state: Mutex::default(),
+            state: CachePadded::default(),
             syncs: Mutex::default(),
             synced: Condvar::new(),
         }
@@ -159,9 +194,8 @@ impl Log {
         Ok(state.begin_segment(segment?))
     }
 
-    /// Appends the next commit's record. Returns its ticket and the bytes since the last
-    /// checkpoint, or `None` if the log is down. After an error it is down.
-    pub fn append(&self, commit: Commit, record: &mut Record) -> Result<Option<(Ticket, u64)>> {
+    /// Appends the next commit's record. Gives `None` if the log is down, as it is after an error.
+    pub fn append(&self, commit: Commit, record: &mut Record) -> Result<Option<Appended>> {
         let state = &mut *self.state.lock();
         let Some(id) = state.active.as_ref().map(|tail| tail.segment.id) else { return Ok(None) };
         let mut sealed;
@@ -180,16 +214,14 @@ impl Log {
         let len = (size <= limit).then(|| (bytes.len() - Head::LEN) as u32);
         let len = len.ok_or(Error::TransactionTooLarge { size, limit })?;
         let head = Head { commit, synced: state.synced, payload: Some((len, crc)) };
-        if let Err(error) = self.write(state, head, bytes) {
-            state.go_down();
-            return Err(error);
-        }
+        self.write(state, head, bytes).inspect_err(|_| state.go_down())?;
         state.last = commit;
         state.ticket.0 += 1;
         state.pending += size;
         state.stats.commits += 1;
         state.stats.bytes_written += size;
-        Ok(Some((state.ticket, state.pending)))
+        let upcoming = state.active.as_ref().and_then(|tail| tail.upcoming(size));
+        Ok(Some(Appended { ticket: state.ticket, pending: state.pending, upcoming }))
     }
 
     fn write(&self, state: &mut State, head: Head, bytes: &mut [u8]) -> Result<()> {

@@ -1,0 +1,190 @@
+//! Reading blocks. Every read is checked against the checksum in its address, whether the file or
+//! the tier served it.
+//!
+//! Under direct I/O a call costs several times what each further block in it does, and the kernel
+//! reads nothing ahead. So a read that has to go to the file takes along the blocks that are likely
+//! to be wanted next.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use nvcache::{Cache, Medium};
+
+use crate::Result;
+use crate::address::Address;
+use crate::codec::Buffer;
+use crate::fs::NamedFile;
+use crate::header::DATA_START;
+use crate::store::{BlockManager, Devices};
+
+/// The most that one read takes along.
+const MOST_AHEAD: usize = 256 << 10;
+
+/// How many reads of the file pass between two looks at the tier's statistics.
+const READS_BETWEEN_LOOKS: u64 = 64;
+
+/// A block as it is stored, which has passed its check.
+struct Stored {
+    address: Address,
+    bytes: Vec<u8>,
+    /// Whether the tier lacks it, and has yet to be offered it.
+    to_offer: bool,
+}
+
+/// Reads blocks that are likely to follow each other, and keeps those that it has read ahead.
+#[derive(Default)]
+pub struct BlockReader {
+    ahead: Vec<Stored>,
+}
+
+/// Whether blocks that nobody has asked for yet should go to the tier.
+#[derive(Default)]
+pub(crate) struct Warming {
+    reads: AtomicU64,
+    wanted: AtomicBool,
+}
+
+impl Warming {
+    /// They should while the tier has room for the whole file, and writing to it costs nothing.
+    fn note_read(&self, tier: &Cache, file_size: u64) {
+        let reads = self.reads.fetch_add(1, Relaxed) + 1;
+        // Looking takes time in proportion to the tier's size, so it is done ever more rarely.
+        if reads.is_multiple_of(READS_BETWEEN_LOOKS * (reads.isqrt() / 16 + 1).next_power_of_two())
+        {
+            let stats = tier.stats();
+            let takes_all = stats.dropped_budget + stats.dropped_full + stats.evictions == 0;
+            let has_room = file_size.max(stats.bytes_used) < stats.capacity / 10 * 9;
+            let is_ready = stats.medium == Some(Medium::Memory) && stats.zones_to_restore == 0;
+            self.wanted.store(takes_all && has_room && is_ready, Relaxed);
+        }
+    }
+}
+
+impl BlockReader {
+    /// Reads a block of at most `limit` bytes, from the tier if it is there. `next` is asked only
+    /// if reading ahead would pay; its blocks may have been freed meanwhile.
+    pub fn read<B: Buffer>(
+        &mut self,
+        blocks: &BlockManager,
+        address: Address,
+        limit: usize,
+        next: impl FnOnce() -> Vec<Address>,
+    ) -> Result<B> {
+        blocks.check_bounds(address)?;
+        let bytes = blocks.with_devices(|devices| {
+            let stored = match self.ahead.iter().position(|stored| stored.address == address) {
+                Some(at) => self.ahead.swap_remove(at),
+                None => self.fetch(blocks, devices, address, next)?,
+            };
+            if let Some(tier) = devices.tier.as_ref().filter(|_| stored.to_offer) {
+                tier.admit(address.tier_key(), &stored.bytes);
+            }
+            Ok(stored.bytes)
+        })?;
+        blocks.unpack(address, bytes, limit)
+    }
+
+    fn fetch(
+        &mut self,
+        blocks: &BlockManager,
+        Devices { file, tier }: &Devices,
+        address: Address,
+        next: impl FnOnce() -> Vec<Address>,
+    ) -> Result<Stored> {
+        let look_up = |address: Address| {
+            let mut bytes = vec![0; address.stored_len()];
+            let hit = tier.as_ref().is_some_and(|tier| tier.lookup(address.tier_key(), &mut bytes));
+            Stored { address, to_offer: !(hit && address.matches(&bytes)), bytes }
+        };
+        let mut wanted = look_up(address);
+        if !wanted.to_offer {
+            return Ok(wanted);
+        }
+        if !blocks.is_direct() {
+            blocks.read_checked(file, address, &mut wanted.bytes)?;
+            return Ok(wanted);
+        }
+
+        let mut room = MOST_AHEAD;
+        let mut held = std::mem::take(&mut self.ahead);
+        let mut missing = Vec::new();
+        for other in next().into_iter().filter(|&other| other != address) {
+            let Some(left) = room.checked_sub(other.stored_len()) else { break };
+            room = left;
+            if let Some(at) = held.iter().position(|stored| stored.address == other) {
+                self.ahead.push(held.swap_remove(at));
+            } else if blocks.check_bounds(other).is_ok() {
+                let stored = look_up(other);
+                if stored.to_offer { &mut missing } else { &mut self.ahead }.push(stored);
+            }
+        }
+        let all = missing.iter_mut().chain([&mut wanted]);
+        let mut parts: Vec<_> = all.map(|s| (&mut s.bytes[..], s.address.offset())).collect();
+        // Whatever is wrong with the others is for those who ask for them to find out.
+        if parts.len() > 1 && file.read_many(&mut parts) && address.matches(&wanted.bytes) {
+            missing.iter().chain([&wanted]).for_each(|stored| blocks.count_read(stored.address));
+            self.ahead.extend(missing.into_iter().filter(|s| s.address.matches(&s.bytes)));
+        } else {
+            blocks.read_checked(file, address, &mut wanted.bytes)?;
+        }
+
+        if let Some(tier) = tier {
+            blocks.warming.note_read(tier, blocks.file_size());
+            for stored in self.ahead.iter_mut().filter(|s| s.to_offer && blocks.is_warming_tier()) {
+                tier.admit(stored.address.tier_key(), &stored.bytes);
+                stored.to_offer = false;
+            }
+        }
+        Ok(wanted)
+    }
+}
+
+impl BlockManager {
+    /// Reads a block of at most `limit` bytes, from the tier if it is there.
+    pub fn read<B: Buffer>(&self, address: Address, limit: usize) -> Result<B> {
+        BlockReader::default().read(self, address, limit, Vec::new)
+    }
+
+    /// Reads a block from the file itself, and leaves the tier as it is.
+    pub fn read_from_file(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
+        self.check_bounds(address)?;
+        let mut stored = vec![0; address.stored_len()];
+        self.with_devices(|devices| self.read_checked(&devices.file, address, &mut stored))?;
+        self.unpack(address, stored, limit)
+    }
+
+    /// Whether it pays to read blocks ahead just for the tier to have them.
+    pub fn is_warming_tier(&self) -> bool {
+        self.warming.wanted.load(Relaxed)
+    }
+
+    fn check_bounds(&self, address: Address) -> Result<()> {
+        match address.offset() < DATA_START || address.extent().end > self.file_size() {
+            true => Err(self.damage(address, "a block lies outside the file")),
+            false => Ok(()),
+        }
+    }
+
+    fn count_read(&self, address: Address) {
+        self.io().blocks_read.fetch_add(1, Relaxed);
+        self.io().bytes_read.fetch_add(address.stored_len() as u64, Relaxed);
+    }
+
+    fn read_checked(&self, file: &NamedFile, address: Address, stored: &mut [u8]) -> Result<()> {
+        file.read_at(stored, address.offset())?;
+        self.count_read(address);
+        match address.matches(stored) {
+            true => Ok(()),
+            false => Err(self.damage(address, "a block fails its checksum")),
+        }
+    }
+
+    /// Decrypts and decompresses.
+    fn unpack<B: Buffer>(&self, address: Address, mut stored: Vec<u8>, limit: usize) -> Result<B> {
+        if let Some(cipher) = self.cipher() {
+            let opened = cipher.open(&mut stored, &address.id().to_bytes());
+            opened.ok_or_else(|| self.damage(address, "a block fails authentication"))?;
+        }
+        let raw = self.codec.decode(stored, limit);
+        raw.ok_or_else(|| self.damage(address, "a block does not decompress"))
+    }
+}
