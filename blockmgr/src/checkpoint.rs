@@ -54,7 +54,7 @@ impl BlockManager {
         let mut durable = self.durable.lock();
         let size = self.file_size();
         let free = self.read_free_list(&durable.header, size)?;
-        self.space.with(|space| space.reset(size, free));
+        self.adopt_space(size, free);
         durable.pins.push(Arc::new(self.pin()));
         self.free(durable.header.free_list);
         Ok(())

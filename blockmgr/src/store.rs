@@ -1,7 +1,9 @@
 //! Opening a data file, growing it, and freeing its blocks. A block is never changed in place.
 
+use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
@@ -11,6 +13,7 @@ use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
 use crate::codec::{Codec, Compression};
+use crate::extents::Extents;
 use crate::fs::{Access, Dir, NamedFile};
 use crate::header::{DATA_START, Header, Manifest};
 use crate::reader::Warming;
@@ -21,6 +24,9 @@ use crate::{Error, Result};
 /// The file's size is a multiple of this, so that direct I/O never straddles its end.
 const GROWTH_UNIT: u64 = 4096;
 const MAX_GROWTH: u64 = 64 << 20;
+
+/// Fresh space is zeroed once less than the first of these is left, by as much as the second.
+const ZEROED_AHEAD: Range<u64> = 64 << 10..512 << 10;
 
 const KEY_CHECK_CONTEXT: &[u8] = b"header";
 
@@ -74,6 +80,8 @@ pub struct BlockManager {
     resizing: Mutex<()>,
     /// The file's size, for checking addresses without a lock.
     size: AtomicU64,
+    /// Under direct I/O, no block in use or being written ends past this. It moves under `resizing`.
+    untouched: AtomicU64,
     pub(crate) durable: Mutex<Durable>,
     /// The failed sync, after which nothing more is written.
     halted: OnceLock<Error>,
@@ -143,6 +151,7 @@ impl BlockManager {
             space: Arc::default(),
             resizing: Mutex::new(()),
             size: AtomicU64::new(size),
+            untouched: AtomicU64::new(u64::MAX),
             durable: Mutex::new(Durable::new(header)),
             halted: OnceLock::new(),
             io: IoStats::default(),
@@ -200,6 +209,42 @@ impl BlockManager {
     }
 
     pub(crate) fn allocate(&self, len: u64) -> Result<u64> {
+        let offset = self.find_room(len)?;
+        if offset + len + ZEROED_AHEAD.start > self.untouched.load(Acquire) {
+            self.zero_ahead_of(offset + len);
+        }
+        Ok(offset)
+    }
+
+    /// Writes zeros to the fresh space after a new block that `end`s near it. A direct write to part
+    /// of a file system's block that has never been written locks out every reader of the file.
+    #[cold]
+    fn zero_ahead_of(&self, end: u64) {
+        let _resizing = self.resizing.lock();
+        let untouched = self.untouched.load(Acquire);
+        if end + ZEROED_AHEAD.start <= untouched {
+            return;
+        }
+        let from = untouched.max(end / GROWTH_UNIT * GROWTH_UNIT);
+        let to = (from + ZEROED_AHEAD.end).min(self.file_size()).max(from);
+        // It is only for speed, and the block's own write meets the same failure.
+        let zeros = vec![0; (to - from) as usize];
+        let _ = self.changing(|devices| devices.file.write_at(&zeros, from));
+        self.untouched.store(to, Release);
+    }
+
+    /// Takes the free space that a checkpoint has recorded.
+    pub(crate) fn adopt_space(&self, size: u64, free: Extents) {
+        let tail = self.space.with(|space| {
+            space.reset(size, free);
+            space.tail()
+        });
+        if self.direct_io {
+            self.untouched.store(tail.next_multiple_of(GROWTH_UNIT), Release);
+        }
+    }
+
+    fn find_room(&self, len: u64) -> Result<u64> {
         let fit = || self.space.with(|space| space.allocate(len));
         if let Some(offset) = fit() {
             return Ok(offset);
@@ -255,6 +300,9 @@ impl BlockManager {
             (size < space.size()).then(|| space.shrink(size)).map(|()| size)
         });
         let Some(size) = size else { return Ok(()) };
+        if self.direct_io {
+            self.untouched.fetch_min(size, Release);
+        }
         self.changing(|devices| {
             self.resized(devices, size);
             devices.file.truncate(size)

@@ -26,11 +26,6 @@ impl BlockManager {
         BlockWriter { blocks: self, written: Vec::new(), flushed: 0, held: Vec::new() }
     }
 
-    /// Writes one block.
-    pub fn write(&self, raw: &[u8]) -> Result<Address> {
-        self.write_one(self.next_id(), raw)
-    }
-
     pub(crate) fn write_one(&self, id: BlockId, raw: &[u8]) -> Result<Address> {
         let mut writer = self.writer();
         let address = writer.write_as(id, raw, Address::NONE)?;

@@ -51,34 +51,37 @@ pub(crate) struct Base {
     heats: [Heat; HEATS],
     /// From a row to its heat.
     shift: u8,
-    /// For an excerpt, the number of the miss that last added to it.
-    pub last_miss: Option<u32>,
-    pub charge: Charge,
+    charge: Option<Charge>,
 }
 
 impl Base {
     pub fn new(budget: &Arc<Budget>, page: Page) -> Shared<Self> {
-        Self::with_miss(budget, page, None)
+        Self::charged(budget, Gauge::Clean, page)
     }
 
-    fn with_miss(budget: &Arc<Budget>, page: Page, last_miss: Option<u32>) -> Shared<Self> {
+    fn charged(budget: &Arc<Budget>, gauge: Gauge, page: Page) -> Shared<Self> {
         let memory = size_of::<Self>() + page.bytes().len() + 3 * ALLOCATION_OVERHEAD;
-        Shared::new(Self {
-            heats: Default::default(),
-            shift: page.count().div_ceil(HEATS).next_power_of_two().ilog2() as u8,
-            page,
-            last_miss,
-            charge: budget.charge(Gauge::Clean, memory),
-        })
+        Self::with_charge(page, Some(budget.charge(gauge, memory)))
     }
 
-    pub fn excerpt(
-        budget: &Arc<Budget>,
-        page: &Page,
-        rows: &[(usize, u8)],
-        last_miss: Option<u32>,
-    ) -> Shared<Self> {
-        let excerpt = Self::with_miss(budget, page.select(rows.iter().map(|row| row.0)), last_miss);
+    /// One that only its reader holds, outside the budget.
+    pub fn uncharged(page: Page) -> Shared<Self> {
+        Self::with_charge(page, None)
+    }
+
+    fn with_charge(page: Page, charge: Option<Charge>) -> Shared<Self> {
+        let shift = page.count().div_ceil(HEATS).next_power_of_two().ilog2() as u8;
+        Shared::new(Self { page, heats: Default::default(), shift, charge })
+    }
+
+    /// Ends its charge, and returns its memory.
+    pub fn release(&self) -> u64 {
+        self.charge.as_ref().map_or(0, Charge::release)
+    }
+
+    pub fn excerpt(budget: &Arc<Budget>, page: &Page, rows: &[(usize, u8)]) -> Shared<Self> {
+        let excerpt =
+            Self::charged(budget, Gauge::Excerpts, page.select(rows.iter().map(|row| row.0)));
         excerpt.inherit(rows.iter().map(|row| row.1).enumerate());
         excerpt
     }

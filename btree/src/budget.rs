@@ -13,6 +13,8 @@ pub(crate) const ALLOCATION_OVERHEAD: usize = 16;
 pub(crate) enum Gauge {
     /// Leaves and their bases, which can be dropped.
     Clean,
+    /// Excerpts of bases, likewise.
+    Excerpts,
     /// Inner pages.
     Inner,
     /// Overlays, which must be reconciled.
@@ -23,7 +25,7 @@ pub(crate) enum Gauge {
 
 pub(crate) struct Budget {
     pub limit: u64,
-    gauges: [CachePadded<AtomicU64>; 4],
+    gauges: [CachePadded<AtomicU64>; 5],
 }
 
 impl Budget {

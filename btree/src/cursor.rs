@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tierstone_blockmgr::{BlockReader, Result};
 
+use crate::fetch::Keep;
 use crate::key::{Commit, Key, KeyRange};
 use crate::node::{Inner, Side};
 use crate::overlay::Mark;
@@ -20,7 +21,7 @@ use crate::tree::Tree;
 
 /// A scan's first leaves count as point reads. Later ones are cached only in free space, but for
 /// one in `SAMPLED`, so that a range that is scanned again and again gets in by degrees.
-const SHORT_SCAN: u64 = 4;
+const SHORT_SCAN: u64 = 16;
 const SAMPLED: u64 = 64;
 
 /// Stepping over this many versions costs scans about as much as reconciling their leaf does,
@@ -268,14 +269,18 @@ impl Cursor {
                 leaf.heat.warm();
             }
         } else {
-            let keep = short || self.leaves.is_multiple_of(SAMPLED) || tree.has_free_space();
+            let keep = match self.leaves {
+                _ if short => Keep::Page,
+                nth if nth.is_multiple_of(SAMPLED) => Keep::PageNow,
+                _ => Keep::Nothing,
+            };
             let ahead = tree.scan_length.ahead_of(self.leaves);
             let following = |parent: &Inner, i: usize| match backward {
                 false => i + 1..1 + (i + ahead).min(parent.route(&rest.end, Side::Below)),
                 true => i.saturating_sub(ahead).max(parent.route(&rest.start, Side::At))..i,
             };
             let next = || tree.unread_siblings(source.anchor(), &span.range.start, following);
-            match tree.fetch_base(leaf, keep, self.reader.get_or_insert_default(), next) {
+            match tree.fetch(leaf, keep, self.reader.get_or_insert_default(), next) {
                 Ok(None) => return Ok(false),
                 Ok(base) => span.base = base,
                 // The overlay is still good, and a salvage wants it.

@@ -149,7 +149,7 @@ impl Tree {
             if !warm.is_empty() {
                 // Whichever rows the leaf has by now, these are as true of its block.
                 if let Some(_state) = leaf.latch.try_lock().filter(|state| !state.retired) {
-                    let excerpt = Base::excerpt(&self.budget, &rows.page, &warm, rows.last_miss);
+                    let excerpt = Base::excerpt(&self.budget, &rows.page, &warm);
                     leaf.set_excerpt(Some(excerpt), &guard, garbage);
                     self.counters.evictions.fetch_add(base.is_some().into(), Relaxed);
                 }
@@ -203,7 +203,7 @@ impl Tree {
 
     fn write_and_unlink(&self, node: &Shared<Node>, key: &[u8], garbage: &mut Garbage) {
         let Some(_gate) = self.gate.try_read() else { return };
-        match self.write_inner(node.inner(), key) {
+        match self.write_inners(&[(node.inner(), key)]) {
             Ok(()) => drop(self.unlink_inner(&self.anchor, node, key, garbage)),
             // This may be a reader's thread. The next checkpoint meets the error, and reports it.
             Err(error) => tracing::debug!(%error, "could not write an inner page to evict it"),

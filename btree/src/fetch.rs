@@ -1,5 +1,8 @@
 //! Reading a leaf's block for a reader, and choosing how much of it stays in memory.
 //!
+//! A full cache keeps nothing of a first miss but the leaf itself, as a note that there was one.
+//! Most blocks are not read again before the clock takes that too.
+//!
 //! The leaf is not claimed, so its block may be freed and reused during the read. Whatever was
 //! read, or went wrong, counts only if the leaf has not been retired by then.
 
@@ -9,9 +12,10 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use tierstone_blockmgr::{Address, BlockReader, Result};
 
 use crate::base::{Base, Selection, is_most_of};
+use crate::budget::Gauge;
 use crate::descend::Path;
 use crate::heap::Shared;
-use crate::leaf::Leaf;
+use crate::leaf::{Leaf, LeafState};
 use crate::node::{Inner, Node};
 use crate::page::{MAX_PAGE_LEN, Page};
 use crate::tree::Tree;
@@ -25,6 +29,18 @@ const PAGES_AFTER_RELATED: u32 = 16;
 /// A tier that is being warmed gets a leaf's neighbours with it, in aligned groups of this many.
 const WARMED_TOGETHER: usize = 8;
 
+/// What a reader would have stay of a block, when the cache is full.
+#[derive(Clone, Copy)]
+pub(crate) enum Keep<'a> {
+    Nothing,
+    /// The row of this key, from the second miss on.
+    Row(&'a [u8]),
+    /// All of it, from the second miss on.
+    Page,
+    /// All of it, at once.
+    PageNow,
+}
+
 /// Notices when gets go to neighbouring keys, so that whole pages serve them better than rows.
 #[derive(Default)]
 pub(crate) struct Locality {
@@ -33,17 +49,10 @@ pub(crate) struct Locality {
 }
 
 impl Locality {
-    /// Returns this miss's number, or `None` if its whole page should stay. `last` is the number of
-    /// the last miss on the same leaf.
-    fn note_miss(&self, last: Option<u32>, window: u64) -> Option<u32> {
-        let now = self.misses.fetch_add(1, Relaxed);
-        let related = last.is_some_and(|last| u64::from(now.wrapping_sub(last)) <= window);
+    /// Whether a get's whole page should stay. `related` says that its leaf has only just missed.
+    fn wants_page(&self, related: bool) -> bool {
         let pages = if related { PAGES_AFTER_RELATED } else { self.pages_to_keep.load(Relaxed) };
-        match pages.checked_sub(1) {
-            Some(left) => self.pages_to_keep.store(left, Relaxed),
-            None => return Some(now),
-        }
-        None
+        pages.checked_sub(1).map(|left| self.pages_to_keep.store(left, Relaxed)).is_some()
     }
 }
 
@@ -81,18 +90,6 @@ impl Tree {
         chosen.filter(unread).map(|i| state.children[i].address).collect()
     }
 
-    /// Reads a base, and caches it if `keep` and the budget allow.
-    /// `None` means that the leaf has been retired.
-    pub(crate) fn fetch_base(
-        &self,
-        leaf: &Leaf,
-        keep: bool,
-        reader: &mut BlockReader,
-        next: impl FnOnce() -> Vec<Address>,
-    ) -> Result<Option<Shared<Base>>> {
-        self.fetch(leaf, keep, None, |leaf| self.read_page(leaf, reader, next))
-    }
-
     /// Reads the base of the leaf for `key`, or an excerpt that has that key.
     pub(crate) fn fetch_row(
         &self,
@@ -108,23 +105,23 @@ impl Tree {
             true => self.unread_siblings(anchor, key, group),
             false => Vec::new(),
         };
-        self.fetch(leaf, true, Some(key), |leaf| {
-            self.read_page(leaf, &mut BlockReader::default(), next)
-        })
+        self.fetch(leaf, Keep::Row(key), &mut BlockReader::default(), next)
     }
 
-    fn fetch(
+    /// Reads a leaf's block. Returns what is kept of it, or else all of it.
+    /// `None` means that the leaf has been retired.
+    pub(crate) fn fetch(
         &self,
         leaf: &Leaf,
-        keep: bool,
-        only: Option<&[u8]>,
-        read: impl FnOnce(&Leaf) -> Result<Page>,
+        keep: Keep,
+        reader: &mut BlockReader,
+        next: impl FnOnce() -> Vec<Address>,
     ) -> Result<Option<Shared<Base>>> {
         self.counters.misses.increment();
         self.make_room();
-        let page = read(leaf);
+        let page = self.read_page(leaf, reader, next);
         let mut garbage = self.epochs.garbage();
-        let state = leaf.latch.lock();
+        let mut state = leaf.latch.lock();
         if state.retired {
             return Ok(None);
         }
@@ -132,24 +129,19 @@ impl Tree {
         if let Some(resident) = leaf.base.get(&guard) {
             return Ok(Some(resident));
         }
-        if !keep || self.resident() > self.budget.limit {
-            let base = Base::new(&self.budget, page);
-            base.charge.release();
-            return Ok(Some(base));
-        }
-
         let old = leaf.excerpt.load(&guard);
         let mut rows: Selection = old.iter().flat_map(|old| old.rows_in(&page)).collect();
-        if let Some(row) =
-            only.filter(|_| !self.has_free_space()).and_then(|key| page.search(key).ok())
-        {
+        let row = match self.verdict(keep, &mut state, old.is_some()) {
+            Keep::Nothing => return Ok(Some(Base::uncharged(page))),
+            Keep::Row(key) => page.search(key).ok(),
+            Keep::Page | Keep::PageNow => None,
+        };
+        if let Some(row) = row {
             if let Err(at) = rows.binary_search_by_key(&row, |&(row, _)| row) {
                 rows.insert(at, (row, 0));
             }
-            let window = self.budget.limit / RELATED_WITHIN / self.config.page_size as u64;
-            let miss = self.locality.note_miss(old.and_then(|old| old.last_miss), window);
-            if miss.is_some() && !is_most_of(&page, rows.len()) {
-                let excerpt = Base::excerpt(&self.budget, &page, &rows, miss);
+            if !is_most_of(&page, rows.len()) {
+                let excerpt = Base::excerpt(&self.budget, &page, &rows);
                 leaf.set_excerpt(Some(excerpt.clone()), &guard, &mut garbage);
                 return Ok(Some(excerpt));
             }
@@ -158,5 +150,26 @@ impl Tree {
         base.inherit(rows);
         leaf.set_base(base.clone(), &guard, &mut garbage);
         Ok(Some(base))
+    }
+
+    /// Notes a miss, and says what to keep of it now.
+    fn verdict<'a>(&self, wish: Keep<'a>, leaf: &mut LeafState, has_rows: bool) -> Keep<'a> {
+        if self.has_free_space() {
+            return Keep::PageNow;
+        }
+        let now = self.locality.misses.fetch_add(1, Relaxed);
+        let since = leaf.last_miss.replace(now).map(|last| u64::from(now.wrapping_sub(last)));
+        let window = self.budget.limit / RELATED_WITHIN / self.config.page_size as u64;
+        let related = since.is_some_and(|misses| misses <= window);
+        match wish {
+            _ if self.resident() > self.budget.limit => Keep::Nothing,
+            Keep::Row(_) if self.locality.wants_page(related) => Keep::PageNow,
+            // Rows are so small that being choosy pays only once they have much of the cache.
+            Keep::Row(_) if self.budget.get(Gauge::Excerpts) < self.budget.get(Gauge::Clean) => {
+                wish
+            }
+            Keep::Row(_) | Keep::Page if since.is_none() && !has_rows => Keep::Nothing,
+            _ => wish,
+        }
     }
 }

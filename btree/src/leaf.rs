@@ -43,6 +43,8 @@ pub(crate) struct LeafState {
     pub retired: bool,
     /// The overlay is not looked at again before its versions have this size.
     pub tidy_at: u64,
+    /// The number of the last read of its block for a reader, since the leaf came into memory.
+    pub last_miss: Option<u32>,
 }
 
 /// A key's word in a filter, and its bits there.
@@ -56,7 +58,7 @@ fn filter_bits(key: &[u8]) -> (usize, u64) {
 fn replace(slot: &Slot<Base>, new: Option<Shared<Base>>, guard: &Guard, garbage: &mut Garbage) {
     let old = slot.load(guard);
     if old.is_some() || new.is_some() {
-        garbage.bytes += old.map_or(0, |old| old.charge.release());
+        garbage.bytes += old.map_or(0, |old| old.release());
         slot.replace(new, garbage);
     }
 }
@@ -161,7 +163,7 @@ impl Leaf {
         state.retired = true;
         let rows = [&self.base, &self.excerpt].map(|slot| slot.load(guard));
         garbage.bytes += self.charge.release()
-            + rows.iter().flatten().map(|rows| rows.charge.release()).sum::<u64>()
+            + rows.iter().flatten().map(|rows| rows.release()).sum::<u64>()
             + self.overlay.load(guard).map_or(0, |overlay| overlay.release());
     }
 }

@@ -168,7 +168,7 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
             base.inherit(warm);
             node.leaf().set_base(base, guard, garbage);
         } else {
-            let excerpt = Base::excerpt(&tree.budget, &page, &warm, None);
+            let excerpt = Base::excerpt(&tree.budget, &page, &warm);
             node.leaf().set_excerpt(Some(excerpt), guard, garbage);
         }
         if hot {

@@ -33,7 +33,7 @@ pub(crate) struct Relief {
 #[derive(Default)]
 struct Hand {
     key: Key,
-    /// A key and the overlay's size for each leaf picked from the last parent.
+    /// A key and the overlay's size for each leaf picked from the last few parents.
     picked: Vec<(Key, u64)>,
     /// A whole round found nothing to merge at this horizon and version of the masks.
     exhausted: Option<(Commit, u64)>,
@@ -118,7 +118,9 @@ impl Tree {
     fn pick(&self, horizon: Commit, masks_version: u64) -> Option<(Vec<(Key, u64)>, bool)> {
         let mut hand = self.relief.hand.lock();
         let mut laps = 0;
-        while hand.picked.is_empty() {
+        // A crowded cache wants one parent finished, and otherwise a full batch is cheapest.
+        let enough = if self.is_crowded() { 1 } else { self.batch_len() / 2 + 1 };
+        while hand.picked.len() < enough && (laps == 0 || hand.picked.is_empty()) {
             if laps == 2 || hand.exhausted == Some((horizon, masks_version)) {
                 hand.exhausted = Some((horizon, masks_version));
                 return None;
@@ -136,8 +138,9 @@ impl Tree {
                     (leaves.iter().map(|(_, bytes)| bytes).sum::<u64>(), leaves.len() as u64);
                 leaves.retain(|(_, bytes)| bytes * count >= total);
             }
-            leaves.sort_by_key(|&(_, bytes)| bytes);
-            (hand.key, hand.picked) = (range.end, leaves);
+            hand.key = range.end;
+            hand.picked.append(&mut leaves);
+            hand.picked.sort_by_key(|&(_, bytes)| bytes);
         }
         let left = hand.picked.len().saturating_sub(self.batch_len());
         Some((hand.picked.split_off(left), left == 0))

@@ -132,20 +132,23 @@ impl Tree {
         i.min(at)..i.max(at) + 1
     }
 
-    /// Writes an inner node if it has changed. `key` is in its range, its inner children have
-    /// been written, and the caller holds the gate.
-    pub(crate) fn write_inner(&self, node: &Inner, key: &[u8]) -> Result<()> {
-        let state = node.latch.lock();
-        let changes = state.changes;
-        if changes == 0 || state.retired {
-            return Ok(());
+    /// Writes those of some inner nodes that have changed. Each comes with a key in its range.
+    /// Their inner children have been written, and the caller holds the gate.
+    pub(crate) fn write_inners(&self, nodes: &[(&Inner, &[u8])]) -> Result<()> {
+        let (mut blocks, mut written) = (self.blocks.writer(), Vec::new());
+        for &(node, key) in nodes {
+            let state = node.latch.lock();
+            if state.changes > 0 && !state.retired {
+                let (changes, bytes) = (state.changes, node.encode(&state));
+                drop(state);
+                written.push((node, key, changes, blocks.write(&bytes, Address::NONE)?, bytes));
+            }
         }
-        let bytes = node.encode(&state);
-        drop(state);
-        let mut spare = self.blocks.write(&bytes)?;
-        {
-            // Under the shape lock, eviction cannot see it clean before its parent knows where it is.
-            let _shape = self.shape.lock();
+        blocks.flush()?;
+        blocks.keep();
+        for (node, key, changes, mut spare, bytes) in written {
+            // Under this lock, eviction cannot see it clean before its parent knows where it is.
+            let shape = self.shape.lock();
             let guard = self.epochs.pin();
             if let Some((parent, at)) = Path::new(&self.anchor, key, &guard).parent_of(node) {
                 let (mut parent, mut state) = (parent.latch.lock(), node.latch.lock());
@@ -155,8 +158,9 @@ impl Tree {
                     state.changes = 0;
                 }
             }
+            drop((guard, shape));
+            self.blocks.free(spare);
         }
-        self.blocks.free(spare);
         Ok(())
     }
 }

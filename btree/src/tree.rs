@@ -128,7 +128,8 @@ impl Tree {
     /// The memory that is linked into the trees, and that of the free lists.
     #[inline]
     pub(crate) fn resident(&self) -> u64 {
-        let pages = [Gauge::Clean, Gauge::Inner, Gauge::Dirty].map(|gauge| self.budget.get(gauge));
+        let pages = [Gauge::Clean, Gauge::Excerpts, Gauge::Inner, Gauge::Dirty]
+            .map(|gauge| self.budget.get(gauge));
         pages.iter().sum::<u64>() + self.blocks.memory()
     }
 

@@ -173,12 +173,15 @@ impl Upkeep<'_> {
     /// Writes the changed inner nodes under `node`, lowest first. Its range holds `start`.
     fn write_below(&self, node: &Node, start: &[u8]) -> Result<()> {
         let inner = node.inner();
+        let mut children = Vec::new();
         for (i, slot) in inner.slots.iter().enumerate().filter(|_| inner.level > 1) {
             let Some(child) = slot.get(&self.tree.epochs.pin()) else { continue };
             let start = inner.start_of(i, start);
             self.write_below(&child, &start)?;
-            self.tree.write_inner(child.inner(), &start)?;
+            children.push((child, start));
         }
-        Ok(())
+        let children: Vec<_> =
+            children.iter().map(|(node, start)| (node.inner(), &start[..])).collect();
+        children.chunks(2 * self.tree.batch_len()).try_for_each(|some| self.tree.write_inners(some))
     }
 }

@@ -145,7 +145,8 @@ impl Direct {
 
     pub fn try_write_many(&self, file: &File, parts: &[(&[u8], u64)]) -> bool {
         let ranges = parts.iter().map(|(buf, offset)| (*offset, buf.len()));
-        let is_whole = |(offset, len)| (offset | len as u64) % self.align as u64 == 0;
+        let is_whole =
+            |(at, len): (u64, usize)| (at | len as u64).is_multiple_of(self.align as u64);
         ranges.clone().all(is_whole)
             && self.with_many_sectors(ranges, |sectors| {
                 for ((sectors, _), (buf, _)) in sectors.iter_mut().zip(parts) {

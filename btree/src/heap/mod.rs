@@ -6,17 +6,22 @@
 
 #![allow(unsafe_code)]
 
+mod shared;
+mod shelves;
+mod slice;
+
 use std::alloc::{self, Layout};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicUsize, Ordering, fence};
 
 use dlmalloc::{Allocator, Dlmalloc};
 use memmap2::MmapMut;
 use parking_lot::Mutex;
-use tierstone_blockmgr::Buffer;
+
+pub(crate) use self::shared::{Counted, Shared};
+use self::shelves::Class;
+pub use self::slice::Slice;
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -78,7 +83,13 @@ unsafe impl Allocator for Segments {
 }
 
 /// Uninitialised memory for `layout`.
+#[inline]
 pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
+    let class = Class::of(layout);
+    if let Some(start) = class.and_then(shelves::take) {
+        return start;
+    }
+    let layout = class.map_or(layout, Class::layout);
     // SAFETY: a large layout is not empty, and the heap takes any.
     let start = unsafe {
         match layout.size() >= LARGE {
@@ -92,18 +103,32 @@ pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
 /// # Safety
 ///
 /// `start` came from [`allocate`] with this `layout`, and is not used again.
+#[inline]
 pub(crate) unsafe fn free(start: NonNull<u8>, layout: Layout) {
-    // SAFETY: the same layout picks the same allocator as it did in `allocate`.
+    // SAFETY: the same layout picks the same class and allocator as it did in `allocate`.
     unsafe {
-        match layout.size() >= LARGE {
-            true => alloc::dealloc(start.as_ptr(), layout),
-            false => HEAP.lock().free(start.as_ptr(), layout.size(), layout.align()),
+        match Class::of(layout) {
+            Some(class) => free_shelved(shelves::put(class, start)),
+            None if layout.size() >= LARGE => alloc::dealloc(start.as_ptr(), layout),
+            None => HEAP.lock().free(start.as_ptr(), layout.size(), layout.align()),
+        }
+    }
+}
+
+#[inline]
+fn free_shelved(pieces: Vec<shelves::Piece>) {
+    if !pieces.is_empty() {
+        let mut heap = HEAP.lock();
+        for (start, layout) in pieces.into_iter().map(shelves::Piece::into_parts) {
+            // SAFETY: a piece owns an allocation of this heap, with its class's layout.
+            unsafe { heap.free(start.as_ptr(), layout.size(), layout.align()) };
         }
     }
 }
 
 /// Unmaps the segments that have fallen empty.
 pub(crate) fn trim() {
+    free_shelved(shelves::clear());
     // SAFETY: it releases only segments in which nothing is allocated.
     unsafe { HEAP.lock().trim(0) };
 }
@@ -147,157 +172,5 @@ pub(crate) fn release_free_pages() {
             safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
         }
         malloc_trim(0);
-    }
-}
-
-/// A `Box<[T]>` in this heap.
-pub struct Slice<T>(NonNull<[T]>);
-
-// SAFETY: it owns its items, as a `Box` does.
-unsafe impl<T: Send> Send for Slice<T> {}
-// SAFETY: as for `Send`.
-unsafe impl<T: Sync> Sync for Slice<T> {}
-
-fn array_layout<T>(len: usize) -> Layout {
-    Layout::array::<T>(len).expect("a page is far below isize::MAX")
-}
-
-impl<T> Slice<T> {
-    /// A panic in `item` leaks the items so far.
-    pub(crate) fn from_fn(len: usize, mut item: impl FnMut(usize) -> T) -> Self {
-        let start = allocate(array_layout::<T>(len)).cast::<T>();
-        for i in 0..len {
-            // SAFETY: the allocation is aligned, and has room for `len` items.
-            unsafe { start.add(i).write(item(i)) };
-        }
-        Self(NonNull::slice_from_raw_parts(start, len))
-    }
-}
-
-impl Buffer for Slice<u8> {
-    fn zeroed(len: usize) -> Self {
-        Self::from_fn(len, |_| 0)
-    }
-
-    fn adopt(bytes: Vec<u8>) -> Self {
-        bytes[..].into()
-    }
-}
-
-impl From<&[u8]> for Slice<u8> {
-    fn from(bytes: &[u8]) -> Self {
-        Self::from_fn(bytes.len(), |i| bytes[i])
-    }
-}
-
-impl<T> Deref for Slice<T> {
-    type Target = [T];
-
-    #[inline]
-    fn deref(&self) -> &[T] {
-        // SAFETY: `from_fn` initialised every item, and `self` owns them.
-        unsafe { self.0.as_ref() }
-    }
-}
-
-impl<T> DerefMut for Slice<T> {
-    fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: as in `deref`, and the borrow is exclusive.
-        unsafe { self.0.as_mut() }
-    }
-}
-
-impl<T> Drop for Slice<T> {
-    fn drop(&mut self) {
-        // SAFETY: the items are initialised and ours, in memory allocated with this layout.
-        unsafe {
-            self.0.drop_in_place();
-            free(self.0.cast(), array_layout::<T>(self.0.len()));
-        }
-    }
-}
-
-/// What a [`Shared`] points to. The count comes last, away from the fields that readers use.
-#[repr(C)]
-pub(crate) struct Counted<T> {
-    pub value: T,
-    count: AtomicUsize,
-}
-
-/// An `Arc<T>` in this heap, without weak references.
-pub(crate) struct Shared<T>(NonNull<Counted<T>>);
-
-// SAFETY: as for `Arc`: any thread may read the value, and any may be the one to drop it.
-unsafe impl<T: Send + Sync> Send for Shared<T> {}
-// SAFETY: as for `Send`.
-unsafe impl<T: Send + Sync> Sync for Shared<T> {}
-
-impl<T> Shared<T> {
-    pub fn new(value: T) -> Self {
-        let pointer = allocate(Layout::new::<Counted<T>>()).cast();
-        // SAFETY: the allocation has the size and alignment of a `Counted<T>`.
-        unsafe { pointer.write(Counted { value, count: AtomicUsize::new(1) }) };
-        Self(pointer)
-    }
-
-    #[inline]
-    fn counted(&self) -> &Counted<T> {
-        // SAFETY: our count keeps it alive, and nobody has a mutable reference to it.
-        unsafe { self.0.as_ref() }
-    }
-
-    pub fn count(this: &Self) -> usize {
-        this.counted().count.load(Ordering::Relaxed)
-    }
-
-    pub fn ptr_eq(this: &Self, other: &Self) -> bool {
-        this.0 == other.0
-    }
-
-    /// Leaks the count.
-    pub fn into_raw(this: Self) -> NonNull<Counted<T>> {
-        std::mem::ManuallyDrop::new(this).0
-    }
-
-    /// # Safety
-    ///
-    /// `pointer` came from [`Shared::into_raw`], and its count is the caller's to take back.
-    pub unsafe fn from_raw(pointer: NonNull<Counted<T>>) -> Self {
-        Self(pointer)
-    }
-}
-
-impl<T> Clone for Shared<T> {
-    #[inline]
-    fn clone(&self) -> Self {
-        // Every count is held by something in memory, so it cannot overflow.
-        self.counted().count.fetch_add(1, Ordering::Relaxed);
-        Self(self.0)
-    }
-}
-
-impl<T> Deref for Shared<T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        &self.counted().value
-    }
-}
-
-impl<T> Drop for Shared<T> {
-    #[inline]
-    fn drop(&mut self) {
-        // SAFETY: our count keeps it alive until this very operation. Only the count is borrowed.
-        let before = unsafe { (*self.0.as_ptr()).count.fetch_sub(1, Ordering::Release) };
-        if before == 1 {
-            fence(Ordering::Acquire);
-            // SAFETY: that was the last count, and the fence orders every other owner's use of the
-            // value before this. `new` allocated it with this layout.
-            unsafe {
-                self.0.drop_in_place();
-                free(self.0.cast(), Layout::new::<Counted<T>>());
-            }
-        }
     }
 }
