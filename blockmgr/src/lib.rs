@@ -8,7 +8,7 @@
 //! | `store`, `reader`, `writer` | Reading, writing and freeing blocks, with the tier beside the file |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
-//! | `space`, `extents` | Which bytes are free, and when freed ones may be used again |
+//! | `space`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
 //! | [`wire`] | Bounds-checked reading of stored bytes |
 //! | [`sync`] | The locks and atomics that all of the engine uses |
@@ -21,6 +21,7 @@ mod codec;
 mod error;
 mod extents;
 pub mod fs;
+mod growth;
 mod header;
 mod reader;
 mod space;

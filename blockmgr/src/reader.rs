@@ -5,7 +5,8 @@
 //! reads nothing ahead. So a read that has to go to the file takes along the blocks that are likely
 //! to be wanted next.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use nvcache::{Cache, Medium};
 
@@ -16,8 +17,9 @@ use crate::fs::NamedFile;
 use crate::header::DATA_START;
 use crate::store::{BlockManager, Devices};
 
-/// The most that one read takes along.
+/// The most that one read takes along, and that all of a file's readers hold together.
 const MOST_AHEAD: usize = 256 << 10;
+const MOST_HELD: usize = 4 << 20;
 
 /// How many reads of the file pass between two looks at the tier's statistics.
 const READS_BETWEEN_LOOKS: u64 = 64;
@@ -28,6 +30,23 @@ struct Stored {
     bytes: Vec<u8>,
     /// Whether the tier lacks it, and has yet to be offered it.
     to_offer: bool,
+    _held: Option<Held>,
+}
+
+/// Counts bytes that were read ahead, until it is dropped.
+struct Held(Arc<AtomicUsize>, usize);
+
+impl Held {
+    fn new(total: &Arc<AtomicUsize>, bytes: usize) -> Option<Self> {
+        let held = Self(total.clone(), bytes);
+        (total.fetch_add(bytes, Relaxed) + bytes <= MOST_HELD).then_some(held)
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
 }
 
 /// Reads blocks that are likely to follow each other, and keeps those that it has read ahead.
@@ -51,7 +70,7 @@ impl Warming {
         if reads.is_multiple_of(READS_BETWEEN_LOOKS * (reads.isqrt() / 16 + 1).next_power_of_two())
         {
             let stats = tier.stats();
-            let takes_all = stats.dropped_budget + stats.dropped_full + stats.evictions == 0;
+            let takes_all = stats.dropped_budget + stats.evictions == 0;
             let has_room = file_size.max(stats.bytes_used) < stats.capacity / 10 * 9;
             let is_ready = stats.medium == Some(Medium::Memory) && stats.zones_to_restore == 0;
             self.wanted.store(takes_all && has_room && is_ready, Relaxed);
@@ -90,12 +109,12 @@ impl BlockReader {
         address: Address,
         next: impl FnOnce() -> Vec<Address>,
     ) -> Result<Stored> {
-        let look_up = |address: Address| {
+        let look_up = |address: Address, _held| {
             let mut bytes = vec![0; address.stored_len()];
             let hit = tier.as_ref().is_some_and(|tier| tier.lookup(address.tier_key(), &mut bytes));
-            Stored { address, to_offer: !(hit && address.matches(&bytes)), bytes }
+            Stored { address, to_offer: !(hit && address.matches(&bytes)), bytes, _held }
         };
-        let mut wanted = look_up(address);
+        let mut wanted = look_up(address, None);
         if !wanted.to_offer {
             return Ok(wanted);
         }
@@ -105,15 +124,17 @@ impl BlockReader {
         }
 
         let mut room = MOST_AHEAD;
-        let mut held = std::mem::take(&mut self.ahead);
+        let mut earlier = std::mem::take(&mut self.ahead);
         let mut missing = Vec::new();
         for other in next().into_iter().filter(|&other| other != address) {
             let Some(left) = room.checked_sub(other.stored_len()) else { break };
             room = left;
-            if let Some(at) = held.iter().position(|stored| stored.address == other) {
-                self.ahead.push(held.swap_remove(at));
-            } else if blocks.check_bounds(other).is_ok() {
-                let stored = look_up(other);
+            if let Some(at) = earlier.iter().position(|stored| stored.address == other) {
+                self.ahead.push(earlier.swap_remove(at));
+            } else if blocks.check_bounds(other).is_ok()
+                && let Some(held) = Held::new(&blocks.read_ahead, other.stored_len())
+            {
+                let stored = look_up(other, Some(held));
                 if stored.to_offer { &mut missing } else { &mut self.ahead }.push(stored);
             }
         }

@@ -1,9 +1,8 @@
-//! Opening a data file, growing it, and freeing its blocks. A block is never changed in place.
+//! Opening a data file, and freeing its blocks. A block is never changed in place.
 
-use std::ops::Range;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
@@ -13,20 +12,12 @@ use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
 use crate::codec::{Codec, Compression};
-use crate::extents::Extents;
 use crate::fs::{Access, Dir, NamedFile};
 use crate::header::{DATA_START, Header, Manifest};
 use crate::reader::Warming;
 use crate::space::{Pin, Space, SpaceStats};
 use crate::sync::{Mutex, RwLock};
 use crate::{Error, Result};
-
-/// The file's size is a multiple of this, so that direct I/O never straddles its end.
-const GROWTH_UNIT: u64 = 4096;
-const MAX_GROWTH: u64 = 64 << 20;
-
-/// Fresh space is zeroed once less than the first of these is left, by as much as the second.
-const ZEROED_AHEAD: Range<u64> = 64 << 10..512 << 10;
 
 const KEY_CHECK_CONTEXT: &[u8] = b"header";
 
@@ -73,15 +64,17 @@ pub struct BlockManager {
     read_only: bool,
     direct_io: bool,
     pub(crate) warming: Warming,
+    /// The bytes that readers have read ahead, and still hold.
+    pub(crate) read_ahead: Arc<AtomicUsize>,
     run: u32,
     pub(crate) next_serial: AtomicU64,
     pub(crate) space: Arc<Space>,
     /// Held while the file's size changes.
-    resizing: Mutex<()>,
+    pub(crate) resizing: Mutex<()>,
     /// The file's size, for checking addresses without a lock.
-    size: AtomicU64,
+    pub(crate) size: AtomicU64,
     /// Under direct I/O, no block in use or being written ends past this. It moves under `resizing`.
-    untouched: AtomicU64,
+    pub(crate) untouched: AtomicU64,
     pub(crate) durable: Mutex<Durable>,
     /// The failed sync, after which nothing more is written.
     halted: OnceLock<Error>,
@@ -146,6 +139,7 @@ impl BlockManager {
             read_only: config.read_only,
             direct_io: config.direct_io,
             warming: Warming::default(),
+            read_ahead: Arc::default(),
             run: u32::from_le_bytes(dir.random()?),
             next_serial: AtomicU64::new(header.next_serial),
             space: Arc::default(),
@@ -206,118 +200,6 @@ impl BlockManager {
     /// Keeps every block now in use from being overwritten.
     pub fn pin(&self) -> Pin {
         self.space.pin(|| self.next_serial.load(Relaxed))
-    }
-
-    pub(crate) fn allocate(&self, len: u64) -> Result<u64> {
-        let offset = self.find_room(len)?;
-        if offset + len + ZEROED_AHEAD.start > self.untouched.load(Acquire) {
-            self.zero_ahead_of(offset + len);
-        }
-        Ok(offset)
-    }
-
-    /// Writes zeros to the fresh space after a new block that `end`s near it. A direct write to part
-    /// of a file system's block that has never been written locks out every reader of the file.
-    #[cold]
-    fn zero_ahead_of(&self, end: u64) {
-        let _resizing = self.resizing.lock();
-        let untouched = self.untouched.load(Acquire);
-        if end + ZEROED_AHEAD.start <= untouched {
-            return;
-        }
-        let from = untouched.max(end / GROWTH_UNIT * GROWTH_UNIT);
-        let to = (from + ZEROED_AHEAD.end).min(self.file_size()).max(from);
-        // It is only for speed, and the block's own write meets the same failure.
-        let zeros = vec![0; (to - from) as usize];
-        let _ = self.changing(|devices| devices.file.write_at(&zeros, from));
-        self.untouched.store(to, Release);
-    }
-
-    /// Takes the free space that a checkpoint has recorded.
-    pub(crate) fn adopt_space(&self, size: u64, free: Extents) {
-        let tail = self.space.with(|space| {
-            space.reset(size, free);
-            space.tail()
-        });
-        if self.direct_io {
-            self.untouched.store(tail.next_multiple_of(GROWTH_UNIT), Release);
-        }
-    }
-
-    fn find_room(&self, len: u64) -> Result<u64> {
-        let fit = || self.space.with(|space| space.allocate(len));
-        if let Some(offset) = fit() {
-            return Ok(offset);
-        }
-        let _resizing = self.resizing.lock();
-        loop {
-            match fit() {
-                Some(offset) => return Ok(offset),
-                None => self.grow(len)?,
-            }
-        }
-    }
-
-    /// Grows the file until `bytes` of blocks can be written even if the disk then fills.
-    pub fn reserve(&self, bytes: u64, in_one_piece: bool) -> Result<()> {
-        if self.space.room(in_one_piece) < bytes {
-            let _resizing = self.resizing.lock();
-            while let missing @ 1.. = bytes.saturating_sub(self.space.room(in_one_piece)) {
-                self.grow(missing)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Grows by a generous step or, on a disk that is nearly full, by just `least`.
-    fn grow(&self, least: u64) -> Result<()> {
-        let size = self.space.with(|space| space.size());
-        let grow_by = |step: u64| {
-            let to = (size + step).next_multiple_of(GROWTH_UNIT);
-            self.changing(|devices| {
-                if let Err(error) = devices.file.allocate(size, to) {
-                    // A failed allocation may keep what it got, and the log may need that.
-                    let _ = devices.file.truncate(size);
-                    return Err(error);
-                }
-                self.resized(devices, to);
-                Ok(())
-            })?;
-            self.space.with(|space| space.extend(to));
-            Ok(())
-        };
-        match grow_by(least + (size / 32).min(MAX_GROWTH)) {
-            Err(Error::DiskFull { .. }) => grow_by(least),
-            other => other,
-        }
-    }
-
-    /// Gives the free end of the file back to the file system, but for `keep` bytes.
-    pub fn trim(&self, keep: u64) -> Result<()> {
-        let _resizing = self.resizing.lock();
-        let size = self.space.with(|space| {
-            let size = (space.tail() + keep).next_multiple_of(GROWTH_UNIT);
-            (size < space.size()).then(|| space.shrink(size)).map(|()| size)
-        });
-        let Some(size) = size else { return Ok(()) };
-        if self.direct_io {
-            self.untouched.fetch_min(size, Release);
-        }
-        self.changing(|devices| {
-            self.resized(devices, size);
-            devices.file.truncate(size)
-        })
-    }
-
-    fn resized(&self, devices: &Devices, size: u64) {
-        self.size.store(size, Relaxed);
-        if let Some(tier) = &devices.tier {
-            tier.set_data_size(size);
-        }
-    }
-
-    pub(crate) fn file_size(&self) -> u64 {
-        self.size.load(Relaxed)
     }
 
     /// Makes new blocks go to the lowest place that fits them, rather than the closest fit.

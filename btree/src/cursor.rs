@@ -249,6 +249,8 @@ impl Cursor {
         let (key, side) = if backward { (&rest.end, Side::Below) } else { (&rest.start, Side::At) };
         let node = tree.locate(source.anchor(), key, side, Some(&mut span.range))?;
         let leaf = node.leaf();
+        leaf.prefetch_rows();
+        leaf.prefetch_overlay();
         let clipped = span.range.clip(rest);
 
         let guard = tree.epochs.pin();

@@ -32,21 +32,6 @@ pub(crate) fn resident_leaf<'g>(
     Some(node)
 }
 
-/// Starts fetching what a scan will read of the parent's child `i`, and of the one after it.
-#[inline]
-fn prefetch_for_scan(parent: &Inner, i: usize, side: Side, guard: &Guard) {
-    let next = match side {
-        Side::At => i + 1,
-        Side::Below => i.wrapping_sub(1),
-    };
-    let slots = [i, next].map(|i| parent.slots.get(i));
-    slots.iter().flatten().for_each(|slot| slot.prefetch(NODE_LINES));
-    for node in slots.iter().flatten().filter_map(|slot| slot.load(guard)) {
-        node.leaf().prefetch_rows();
-        node.leaf().prefetch_overlay();
-    }
-}
-
 /// The inner nodes from the anchor down towards a key, each with the child that it leads to.
 /// It is exact while the shape lock is held.
 pub(crate) struct Path<'g> {
@@ -125,20 +110,18 @@ impl Tree {
             let mut reached: Option<Ref<Node>> = None;
             // The tightest bounds so far. Only the last are copied.
             let (mut low, mut high) = (None, None);
-            let (inner, i, leaf) = loop {
+            let (i, leaf) = loop {
                 let inner = reached.map_or(&**start, Ref::get).inner();
                 let i = inner.route(key, side);
                 low = (i > 0).then(|| (&inner.keys, i - 1)).or(low);
                 high = (i < inner.keys.count()).then_some((&inner.keys, i)).or(high);
+                inner.slots[i].prefetch(NODE_LINES);
                 match inner.slots[i].load(&guard) {
                     Some(child) if inner.level > 1 => reached = Some(child),
-                    leaf => break (inner, i, leaf),
+                    leaf => break (i, leaf),
                 }
             };
             if let Some(range) = &mut range {
-                if leaf.is_some() {
-                    prefetch_for_scan(inner, i, side, &guard);
-                }
                 for (bound, found) in [(&mut range.start, low), (&mut range.end, high)] {
                     found.inspect(|(keys, i)| *bound = keys.key(*i));
                 }

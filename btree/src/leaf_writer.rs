@@ -16,6 +16,9 @@ use crate::tree::Tree;
 /// A longer value gets a block of its own, which its neighbours' updates leave alone.
 const LARGEST_INLINE: usize = 16 << 10;
 
+/// How many pages take a rewritten one's place in the caches. The rest of a load is just new.
+pub(crate) const HEIRS: usize = 4;
+
 struct Pending {
     key: Range<usize>,
     end: usize,
@@ -42,8 +45,9 @@ pub(crate) struct LeafWriter<'a, 'b> {
     /// Whether to fill the last pages too, rather than even them out.
     dense: bool,
     warmth: Warmth,
-    /// The block that the rows now being pushed came from, as a hint for the tier.
-    pub replaces: Address,
+    /// The block that the rows now being pushed came from, as a hint for the tier, and how many
+    /// more pages count as its rewrite.
+    replaces: (Address, usize),
     bytes: Vec<u8>,
     rows: Vec<Pending>,
     last_key: Key,
@@ -64,7 +68,7 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
             tree,
             dense,
             warmth,
-            replaces: Address::NONE,
+            replaces: (Address::NONE, 0),
             bytes: Vec::with_capacity(3 * tree.config.page_size),
             rows: Vec::new(),
             last_key: Key::new(),
@@ -72,6 +76,11 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
             blocks,
             last_size: 0,
         }
+    }
+
+    /// The rows that follow are those of the block at `address`.
+    pub fn replace(&mut self, address: Address) {
+        self.replaces = (address, HEIRS);
     }
 
     fn pending_size(&self) -> usize {
@@ -141,7 +150,10 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
             (row.key, row.end) = (row.key.start - taken..row.key.end - taken, row.end - taken);
         }
 
-        let child = Child { address: self.blocks.write(page.bytes(), self.replaces)?, has_large };
+        let (old, heirs) = self.replaces;
+        self.replaces.1 = heirs.saturating_sub(1);
+        let replaces = if heirs > 0 { old } else { Address::NONE };
+        let child = Child { address: self.blocks.write(page.bytes(), replaces)?, has_large };
         self.tree.counters.pages_written.fetch_add(1, Relaxed);
         let node = self.cached(child, page);
         self.leaves.push(Entry { start, child, node });

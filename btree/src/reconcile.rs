@@ -153,9 +153,11 @@ impl Tree {
             .unzip();
         let (horizon, masks) = (self.registry.horizon(), self.current_masks());
 
-        let (mut blocks, mut drafts) = (self.blocks.writer(), Vec::new());
+        let (mut blocks, mut drafts, mut failure) = (self.blocks.writer(), Vec::new(), None);
         for (leaves, base) in leaves.chunks(1).zip(self.read_bases(&leaves, &masks, horizon)) {
-            let (bases, masks) = (vec![base?], masks.clone());
+            // A leaf that cannot be read must not keep the others dirty.
+            let Ok(base) = base.map_err(|error| failure = Some(error)) else { continue };
+            let (bases, masks) = (vec![base], masks.clone());
             let mut group = Group { tree: self, leaves, bases, horizon, masks };
             let draft = group.draft(Rewrite::default(), &mut blocks)?;
             group.bases.clear();
@@ -169,7 +171,7 @@ impl Tree {
                 sparse.push(group.range().start);
             }
         }
-        Ok(sparse)
+        failure.map_or(Ok(sparse), Err)
     }
 
     /// Merges the leaf for `key` with a neighbour, if both fit in a page.

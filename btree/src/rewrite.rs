@@ -13,7 +13,7 @@ use crate::base::{Base, is_most_of};
 use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::leaf::Leaf;
-use crate::leaf_writer::{LeafWriter, Warmth};
+use crate::leaf_writer::{HEIRS, LeafWriter, Warmth};
 use crate::masks::Masks;
 use crate::node::{Entry, Node};
 use crate::overlay::{Overlay, Version, oldest_first};
@@ -171,7 +171,7 @@ impl Group<'_> {
             if base
                 .is_some_and(|base| leaf.heat.get() > 0 || is_most_of(&base.page, warm().count()))
             {
-                warmth.pages += 4;
+                warmth.pages += HEIRS;
             } else if is_full {
                 warmth
                     .rows
@@ -207,7 +207,7 @@ impl Group<'_> {
         let empty = Page::build([].into_iter());
         for ((node, _), base) in self.leaves.iter().zip(&self.bases) {
             let overlay = node.leaf().overlay.get(&tree.epochs.pin());
-            out.writer.replaces = node.leaf().child.address;
+            out.writer.replace(node.leaf().child.address);
             self.merge(
                 base.as_ref().map_or(&empty, |base| &base.page),
                 overlay.as_deref(),

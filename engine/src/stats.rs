@@ -29,7 +29,7 @@ statistics! {
         hits,
         /// Leaves and large values that a read had to fetch.
         misses,
-        /// Leaves dropped to make room.
+        /// Leaves whose rows were dropped to make room, all or all but the hot ones.
         evictions,
         /// Deleted rows that scans had to step over.
         rows_skipped,

@@ -1,6 +1,7 @@
 //! Whole-engine tests, in one program so that they link once and run in parallel.
 
 mod basics;
+mod cache;
 mod crowds;
 mod damage;
 mod encryption;

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::fs::OFlags;
 
@@ -28,7 +29,7 @@ impl FileSystem for OsFileSystem {
             .create_new(access == Access::Create)
             .open(path)?;
         let direct = direct.then(|| Direct::enable(&file)).transpose()?;
-        Ok(Box::new(OsFile { file, direct, mapping: None }))
+        Ok(Box::new(OsFile { file, direct, mapping: None, sync_failed: AtomicBool::new(false) }))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -71,6 +72,7 @@ struct OsFile {
     file: fs::File,
     direct: Option<Direct>,
     mapping: Option<Mapping>,
+    sync_failed: AtomicBool,
 }
 
 impl OsFile {
@@ -89,8 +91,9 @@ impl OsFile {
 
 impl Drop for OsFile {
     /// A mapped file is a log, whose pages would only push others out of the kernel's cache.
+    /// After a failed sync, though, they may be the only copy that a recovery can get.
     fn drop(&mut self) {
-        if self.mapping.take().is_some() {
+        if self.mapping.take().is_some() && !self.sync_failed.load(Relaxed) {
             #[cfg(target_os = "linux")]
             let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
         }
@@ -141,7 +144,7 @@ impl File for OsFile {
 
     fn sync(&self) -> io::Result<()> {
         self.mapping.as_ref().inspect(|mapping| mapping.release_written());
-        self.file.sync_data()
+        self.file.sync_data().inspect_err(|_| self.sync_failed.store(true, Relaxed))
     }
 
     fn map(&mut self) {
