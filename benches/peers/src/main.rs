@@ -1,5 +1,6 @@
 //! The same workloads on Tierstone and on its peers, in interleaved rounds, with ratios.
 
+mod memory;
 mod phases;
 mod stores;
 mod suites;

@@ -3,10 +3,11 @@
 use std::path::Path;
 
 use crate::Args;
+use crate::memory::{anonymous_mib, with_peak};
 use crate::phases::{Phase, load, warm};
 use crate::stores::{Engine, Settings, Store};
 use crate::table::{Column, Table};
-use crate::workload::{Data, Mix};
+use crate::workload::{DRAWN_BYTES, Data, Mix};
 
 const MIB: u64 = 1 << 20;
 
@@ -107,12 +108,15 @@ impl Run<'_> {
         [1, 16].map(|threads| inserts(threads).run(&*store, &self.data).0).into()
     }
 
+    /// The engine's memory is the process's, less what it held before and the drawn requests.
     fn scale(&self) -> Vec<f64> {
+        let before = anonymous_mib();
         let store = self.open();
-        let loaded = load(&*store, &self.data);
-        let rates = [Mix::C, Mix::A, Mix::E]
-            .map(|mix| self.phase(mix, [3.0, 3.0, 0.0]).run(&*store, &self.data).0);
-        [&[loaded][..], &rates].concat()
+        let (loaded, loading) = with_peak(|| load(&*store, &self.data));
+        let run = |mix| self.phase(mix, [3.0, 3.0, 0.0]).run(&*store, &self.data).0;
+        let (rates, running) = with_peak(|| [Mix::C, Mix::A, Mix::E].map(run));
+        let peak = loading.max(running - (DRAWN_BYTES / MIB) as f64) - before;
+        [&[loaded][..], &rates, &[peak]].concat()
     }
 }
 
@@ -160,9 +164,11 @@ impl Suite {
                 Some("MiB on disk"),
             ),
             Self::Sync => ("Synced commits", rates(&["1 thread", "16 threads"]), None),
-            Self::Scale => {
-                ("Records and cache scaled together", rates(&["load", "C", "A", "E"]), None)
-            }
+            Self::Scale => (
+                "Records and cache scaled together",
+                rates(&["load", "C", "A", "E"]),
+                Some("peak MiB"),
+            ),
         };
         Table::new(title, rates.into_iter().chain(cost.map(Column::Cost)).collect())
     }

@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 /// Requests drawn ahead of time for each thread. They repeat after this many.
 const DRAWN: usize = 1 << 21;
+pub const DRAWN_BYTES: u64 = (2 * DRAWN * size_of::<Request>()) as u64;
 const ZIPF_EXPONENT: f64 = 0.99;
 
 #[derive(Clone, Copy, clap::ValueEnum)]

@@ -1,0 +1,29 @@
+//! Watching the process's anonymous memory.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+pub fn anonymous_mib() -> f64 {
+    let status = std::fs::read_to_string("/proc/self/status").expect("this is Linux");
+    let (_, rest) = status.split_once("RssAnon:").expect("the kernel reports it");
+    rest.split_whitespace().next().and_then(|kib| kib.parse::<f64>().ok()).expect("a number")
+        / 1024.0
+}
+
+/// Returns what `work` does, and the most that the process held meanwhile.
+pub fn with_peak<R>(work: impl FnOnce() -> R) -> (R, f64) {
+    let done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        let watcher = scope.spawn(|| {
+            let mut peak = anonymous_mib();
+            while !done.load(Relaxed) {
+                std::thread::sleep(Duration::from_millis(20));
+                peak = peak.max(anonymous_mib());
+            }
+            peak
+        });
+        let result = work();
+        done.store(true, Relaxed);
+        (result, watcher.join().unwrap())
+    })
+}
