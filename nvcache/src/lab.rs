@@ -1,12 +1,16 @@
 //! Hooks for tests and experiments. They are not part of the stable interface.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 use crate::device::PAGE;
-use crate::store::Geometry;
+use crate::policy::Policy;
+use crate::store::{Geometry, Store};
 use crate::tier::Location;
-use crate::{Medium, Tier};
+use crate::{Medium, Result, Tier};
 
 /// One access to the medium. Offsets count from the start of the tier's file.
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +40,49 @@ pub fn hooked(
 pub fn salted(mut tier: Tier, salt: u64) -> Tier {
     tier.settings.salt = Some(salt);
     tier
+}
+
+/// A tier of `size` bytes of private memory, with no thread.
+pub fn private(size: u64) -> Tier {
+    Tier::at(Location::Simulated(Geometry::new(size, Medium::Memory)), size)
+}
+
+/// A tier's medium as plain bytes, for timing it. Whatever the tier held is lost.
+/// Offsets and lengths are multiples of 4,096, and an access is at most 2 MiB.
+pub struct Raw {
+    store: Store,
+    /// An SSD is written through one buffer.
+    turn: Option<Mutex<()>>,
+}
+
+impl Raw {
+    pub fn open(tier: &Tier) -> Result<Self> {
+        tier.settings.check()?;
+        let store = Store::open(&tier.settings, Policy::rules(&tier.settings))?;
+        Ok(Self { turn: (store.device.medium == Medium::Ssd).then(Mutex::default), store })
+    }
+
+    /// All but the first and the last page, which mark the file as a tier.
+    pub fn capacity(&self) -> u64 {
+        self.store.geometry.size - 2 * PAGE as u64
+    }
+
+    pub fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.store.device.read(self.range(offset, bytes.len()).start, &mut [], bytes)
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (device, range) = (&self.store.device, self.range(offset, bytes.len()));
+        let _turn = self.turn.as_ref().map(Mutex::lock);
+        device.focus(range.clone())?;
+        device.write(range.start, bytes)?;
+        device.write_back()
+    }
+
+    fn range(&self, offset: u64, len: usize) -> Range<u64> {
+        assert!(offset + len as u64 <= self.capacity());
+        offset + PAGE as u64..offset + (PAGE + len) as u64
+    }
 }
 
 /// A tier in private memory with space for exactly `blocks` blocks of `len` bytes, or `None` if no

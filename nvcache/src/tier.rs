@@ -186,7 +186,7 @@ impl Settings {
         self.eviction.unwrap_or(if paper { Eviction::Lfru } else { Eviction::Eager })
     }
 
-    fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         let problem = if !(Geometry::MIN_SIZE..=Geometry::MAX_SIZE).contains(&self.size) {
             format!("a tier's size must be from 32 KiB to 16 TiB, not {} bytes", self.size)
         } else if self.overhead_limit.is_nan() || self.overhead_limit < 0.0 {

@@ -5,6 +5,7 @@
 //! - [`generate`] makes keys, values and the order of requests.
 //! - [`run`] runs a workload on the engine and gives its outcome, which [`report`] presents.
 //! - [`trace`] replays block traces through the tier alone.
+//! - [`experiment`] repeats the experiments of the papers behind the tier.
 //! - [`cli`] holds the flags, and [`commands`] puts the parts together.
 //!
 //! The exit status is 0 on success, 1 on any error, 2 for a wrong flag and 130 after Ctrl-C.
@@ -13,6 +14,7 @@
 
 mod cli;
 mod commands;
+mod experiment;
 mod generate;
 mod report;
 mod run;
@@ -33,6 +35,7 @@ fn main() -> ExitCode {
         Command::Check(arguments) => commands::check(&arguments),
         Command::List => commands::list(),
         Command::Demo(arguments) => commands::demo(&arguments),
+        Command::Experiment(arguments) => commands::experiment(&arguments),
         Command::Trace(arguments) => trace::run(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Overhead(arguments) => commands::overhead(&arguments),
     };

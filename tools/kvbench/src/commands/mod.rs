@@ -1,6 +1,7 @@
 //! The subcommands. Results go to standard output; warnings and progress to standard error.
 
 mod demo;
+mod experiment;
 mod overhead;
 
 use std::fs::{self, OpenOptions};
@@ -19,6 +20,7 @@ use crate::report;
 use crate::run::{Outcome, Site};
 use crate::workload::builtin;
 pub use demo::demo;
+pub use experiment::experiment;
 pub use overhead::overhead;
 
 /// What a shell reports for a process that Ctrl-C ended.

@@ -1,10 +1,16 @@
-//! An outcome for people to read: as text in a terminal, or as one page of HTML.
+//! Results for people to read: as text in a terminal, or as a page of HTML.
 
+mod axis;
 mod chart;
 mod columns;
+mod findings;
+mod html;
 mod page;
+mod plot;
 mod text;
 
 pub use columns::Columns;
+pub use findings::{FindingsPage, Verdicts};
 pub use page::Page;
+pub use plot::Plot;
 pub use text::{Comparison, Summary};

@@ -1,14 +1,13 @@
-//! The report: one page that needs no other file and runs no script.
+//! The report of a run, as one page.
 //!
 //! Every string that may hold a name from the workload passes through [`Text`].
 
-use std::fmt::{self, Display, Write};
+use std::fmt::{self, Display};
 
 use super::Summary;
 use super::chart::{Chart, Line, Scale};
+use super::html::{Head, Text};
 use crate::run::{Latency, Outcome, Sample};
-
-const STYLE: &str = include_str!("page.css");
 
 pub struct Page<'a>(pub &'a Outcome);
 
@@ -55,10 +54,8 @@ impl Page<'_> {
 
 impl Display for Page<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (name, summary) = (Text(&self.0.workload), Summary(self.0));
-        writeln!(f, r#"<!doctype html><html lang="en"><meta charset="utf-8">"#)?;
-        writeln!(f, r#"<meta name="viewport" content="width=device-width">"#)?;
-        writeln!(f, "<title>kvbench: {name}</title>\n<style>\n{STYLE}</style>\n<h1>{name}</h1>")?;
+        let summary = Summary(self.0);
+        Head(&self.0.workload).fmt(f)?;
         writeln!(f, r#"<p class="conditions">{}</p><table>"#, Text(&summary.conditions()))?;
         for (number, row) in summary.operations().0.iter().enumerate() {
             let tag = if number == 0 { "th" } else { "td" };
@@ -84,20 +81,5 @@ impl Display for Page<'_> {
             }
         }
         writeln!(f, "</html>")
-    }
-}
-
-/// A string that a browser shows as it is.
-struct Text<'a>(&'a str);
-
-impl Display for Text<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|c| match c {
-            '&' => f.write_str("&amp;"),
-            '<' => f.write_str("&lt;"),
-            '>' => f.write_str("&gt;"),
-            '"' => f.write_str("&quot;"),
-            plain => f.write_char(plain),
-        })
     }
 }

@@ -1,5 +1,6 @@
 //! Runs the `kvbench` binary as a user would, and looks into the databases that it leaves.
 
+mod experiments;
 mod files;
 mod output;
 mod wtperf;

@@ -1,0 +1,118 @@
+//! `kvbench experiment`: runs experiments, and writes their files as each one ends.
+
+use std::fs;
+use std::io::{Write, stdout};
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+
+use super::{INTERRUPTED, catch_interrupts, warn};
+use crate::cli::ExperimentArguments;
+use crate::experiment::results::Report;
+use crate::experiment::{Interrupted, Lab, Name, Plan, Purchase};
+use crate::report::{FindingsPage, Plot, Verdicts};
+use crate::units::{self, GIB, MIB};
+use crate::workload::Workload;
+
+const PAGE: &str = "experiments.html";
+
+/// Small enough for a tier to fill within seconds from a disk that does 10,000 reads in one.
+const SCALE: f64 = 0.0002;
+
+/// Table 4's budget, and the price of its tier where DRAM's is 1.
+const MEMORY: u64 = 96 * GIB;
+const PRICE_RATIO: f64 = 0.38;
+
+fn plan(arguments: &ExperimentArguments) -> Result<Plan> {
+    let ExperimentArguments { quick, purchase, .. } = arguments;
+    let asks =
+        purchase.workload.is_some() || purchase.memory.is_some() || purchase.dram_price.is_some();
+    ensure!(
+        arguments.name == Name::Cost || !asks,
+        "--workload, --memory and the prices are for `kvbench experiment cost` alone"
+    );
+    let open = |path: &Path| {
+        let workload = Workload::open(path, &[])?;
+        ensure!(
+            workload.threads() > 0,
+            "workload {}: it has no threads to measure",
+            path.display()
+        );
+        warn(&workload.warnings);
+        Ok(workload)
+    };
+    let workload = purchase.workload.as_deref().map(open).transpose()?;
+    // A buyer's own workload runs at its own size, and so needs longer.
+    let (scale, seconds) = match (&workload, quick) {
+        (None, _) => (SCALE, 1.0),
+        (Some(_), false) => (1.0, 15.0),
+        (Some(_), true) => (1.0, 3.0),
+    };
+    let (scale, memory) = (arguments.scale.unwrap_or(scale), purchase.memory.unwrap_or(MEMORY));
+    if let Some(workload) = workload.as_ref() {
+        let least = 6 * MIB * u64::from(workload.data.databases);
+        ensure!(
+            memory as f64 * scale >= least as f64,
+            "--memory {} is too little to split: after --scale it must be {} or more",
+            units::size(memory),
+            units::size(least)
+        );
+    }
+    Ok(Plan {
+        scale,
+        seconds: arguments.seconds.unwrap_or(seconds),
+        repeats: arguments.repeats.map_or(if *quick { 1 } else { 3 }, usize::from),
+        tier: arguments.tier.clone(),
+        purchase: Purchase {
+            workload,
+            memory,
+            dram_price: purchase.dram_price.unwrap_or(1.0),
+            tier_price: purchase.tier_price.unwrap_or(PRICE_RATIO),
+        },
+    })
+}
+
+pub fn experiment(arguments: &ExperimentArguments) -> Result<ExitCode> {
+    let (plan, out) = (plan(arguments)?, &arguments.out);
+    let mut lab = Lab::new(plan, catch_interrupts()?)?;
+    fs::create_dir_all(out)
+        .and_then(|()| tempfile::tempfile_in(out))
+        .with_context(|| format!("cannot write to --out {}", out.display()))?;
+    if !lab.conditions.direct_io {
+        warn(&[
+            "the temporary directory refuses direct I/O, so no tier will gain much; set TMPDIR"
+                .into(),
+        ]);
+    }
+    let conditions = &lab.conditions;
+    writeln!(stdout(), "{}; {}; {}", conditions.machine, conditions.medium, conditions.extent())?;
+
+    let mut reports = Vec::new();
+    for experiment in arguments.name.experiments() {
+        let report = match experiment(&mut lab) {
+            Err(error) if error.is::<Interrupted>() => return Ok(INTERRUPTED.into()),
+            other => other?,
+        };
+        reports.push(report);
+        save(out, &reports)?;
+        write!(stdout(), "\n{}", Verdicts(&reports[reports.len() - 1]))?;
+    }
+    writeln!(stdout(), "\nThe page is {}", out.join(PAGE).display())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Writes the last report's files, and the page of them all.
+fn save(out: &Path, reports: &[Report]) -> Result<()> {
+    let write = |name: &str, text: String| {
+        let path = out.join(name);
+        fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
+    };
+    let report = &reports[reports.len() - 1];
+    write(&format!("{}.json", report.name), serde_json::to_string_pretty(report)? + "\n")?;
+    for figure in &report.figures {
+        let plot = Plot { figure, conditions: &report.conditions };
+        write(&format!("{}-{}.svg", report.name, figure.name), plot.to_string())?;
+    }
+    write(PAGE, FindingsPage(reports).to_string())
+}
