@@ -11,7 +11,7 @@ use crate::extents::Extents;
 use crate::header::{DATA_START, Header, LogStart, Manifest, SLOTS, Slot};
 use crate::space::Pin;
 use crate::store::BlockManager;
-use crate::{Error, Result};
+use crate::{Result, error};
 
 /// The last checkpoint known to be in both headers.
 pub(crate) struct Durable {
@@ -65,7 +65,7 @@ impl BlockManager {
         if self.file_size() < header.file_end() {
             let detail =
                 format!("the file is truncated, and should be {} bytes", header.file_end());
-            return Err(Error::corrupt(&self.path, self.file_size(), detail));
+            return Err(error::corrupt(&self.path, self.file_size(), detail));
         }
         let list = header.free_list;
         let bytes = match list.is_none() {
@@ -142,7 +142,7 @@ impl BlockManager {
         for offset in SLOTS {
             let slot = self.with_devices(|devices| Slot::read(&devices.file, offset))?;
             if !matches!(slot, Slot::Valid(_)) {
-                return Err(Error::corrupt(
+                return Err(error::corrupt(
                     &self.path,
                     offset,
                     "a copy of the header is not whole",
@@ -195,7 +195,7 @@ impl Audit<'_> {
         let first = self.seen.iter().next().filter(|first| first.start == DATA_START);
         match first.map_or(DATA_START, |first| first.end) {
             covered if covered == end => Ok((end - self.free, self.free)),
-            gap => Err(Error::corrupt(&self.blocks.path, gap, "space is neither used nor free")),
+            gap => Err(error::corrupt(&self.blocks.path, gap, "space is neither used nor free")),
         }
     }
 }

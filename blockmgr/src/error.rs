@@ -1,4 +1,5 @@
-//! The one error type of the engine.
+//! The one error type of the engine. Its constructors are functions of this module, not methods,
+//! so that they stay out of `tierstone`'s API.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -13,10 +14,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// The operating system refused a call.
     #[error("cannot {action} {}: {cause}", path.display())]
+    #[non_exhaustive]
     Io {
         /// The file or directory.
         path: PathBuf,
-        /// What was attempted, such as `"read"`.
+        /// What was attempted, such as `"read"`, in words for people, which may change.
         action: &'static str,
         /// The operating system's error.
         cause: Arc<io::Error>,
@@ -24,6 +26,7 @@ pub enum Error {
 
     /// The disk or the quota is full. Reads and deletes still work.
     #[error("no space left for {}: free some disk space, or delete rows and compact", path.display())]
+    #[non_exhaustive]
     DiskFull {
         /// The file that could not grow.
         path: PathBuf,
@@ -31,6 +34,7 @@ pub enum Error {
 
     /// Stored bytes are not what was written.
     #[error("{} is damaged at offset {offset}: {detail}; restore a backup or salvage it", path.display())]
+    #[non_exhaustive]
     Corrupt {
         /// The damaged or missing file.
         path: PathBuf,
@@ -74,6 +78,7 @@ pub enum Error {
 
     /// The database is already open.
     #[error("{} is already open, in this process or another", path.display())]
+    #[non_exhaustive]
     Locked {
         /// The database's directory.
         path: PathBuf,
@@ -122,6 +127,7 @@ pub enum Error {
     /// A failed sync, or a failure in the middle of a commit, has stopped all writes.
     /// Reads go on.
     #[error("writes are refused until the database is reopened, because of this: {cause}")]
+    #[non_exhaustive]
     Halted {
         /// The first failure.
         cause: Arc<Error>,
@@ -129,6 +135,7 @@ pub enum Error {
 
     /// A thread of the engine panicked. This is a bug in Tierstone.
     #[error("the engine panicked: {message}")]
+    #[non_exhaustive]
     Panicked {
         /// The panic's message.
         message: String,
@@ -136,8 +143,9 @@ pub enum Error {
 
     /// The transaction lost to a commit made since it began, and changed nothing.
     #[error("the transaction conflicts with another ({reason}): run it again")]
+    #[non_exhaustive]
     Conflict {
-        /// The kind of conflict.
+        /// The kind of conflict, in words for people, which may change.
         reason: &'static str,
     },
 
@@ -200,31 +208,43 @@ pub enum Error {
     },
 }
 
-impl Error {
-    #[doc(hidden)]
-    pub fn io(path: &Path, action: &'static str, cause: io::Error) -> Self {
-        let path = path.to_owned();
-        match cause.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::DiskFull { path },
-            _ => Self::Io { path, action, cause: Arc::new(cause) },
-        }
+/// [`Error::Io`], or [`Error::DiskFull`] if that is the cause.
+pub fn io(path: &Path, action: &'static str, cause: io::Error) -> Error {
+    match cause.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => disk_full(path),
+        _ => Error::Io { path: path.to_owned(), action, cause: Arc::new(cause) },
     }
+}
 
-    #[doc(hidden)]
-    pub fn corrupt(path: &Path, offset: u64, detail: impl Into<String>) -> Self {
-        Self::Corrupt { path: path.to_owned(), offset, detail: detail.into() }
-    }
+/// [`Error::DiskFull`].
+pub fn disk_full(path: &Path) -> Error {
+    Error::DiskFull { path: path.to_owned() }
+}
 
-    #[doc(hidden)]
-    pub fn invalid(detail: impl Into<String>) -> Self {
-        Self::InvalidInput { detail: detail.into() }
-    }
+/// [`Error::Corrupt`].
+pub fn corrupt(path: &Path, offset: u64, detail: impl Into<String>) -> Error {
+    Error::Corrupt { path: path.to_owned(), offset, detail: detail.into() }
+}
 
-    #[doc(hidden)]
-    pub fn halted(self) -> Self {
-        match self {
-            Self::Halted { .. } => self,
-            cause => Self::Halted { cause: Arc::new(cause) },
-        }
+/// [`Error::InvalidInput`].
+pub fn invalid(detail: impl Into<String>) -> Error {
+    Error::InvalidInput { detail: detail.into() }
+}
+
+/// [`Error::Conflict`].
+pub fn conflict(reason: &'static str) -> Error {
+    Error::Conflict { reason }
+}
+
+/// [`Error::Panicked`].
+pub fn panicked(message: &str) -> Error {
+    Error::Panicked { message: message.to_owned() }
+}
+
+/// [`Error::Halted`] by `cause`, unless it is that already.
+pub fn halted(cause: Error) -> Error {
+    match cause {
+        Error::Halted { .. } => cause,
+        cause => Error::Halted { cause: Arc::new(cause) },
     }
 }

@@ -19,7 +19,7 @@ const RUN: usize = 64;
 const RUN_MEMORY: u64 = 112;
 
 /// Only whole multiples of this count as room, since a smaller hole may fit no page.
-const ROOM_UNIT: u64 = 16 << 10;
+pub const ROOM_UNIT: u64 = 16 << 10;
 
 /// Disjoint extents, none touching another.
 #[derive(Clone, Debug, Default)]
@@ -65,11 +65,6 @@ impl Extents {
     /// The bytes in all extents.
     pub fn bytes(&self) -> u64 {
         self.bytes
-    }
-
-    /// How many extents there are.
-    pub fn count(&self) -> usize {
-        self.count
     }
 
     /// The bytes that are sure to be of use for new blocks.
@@ -259,7 +254,7 @@ mod tests {
         assert_eq!(set.insert(512..1024), Some(0..2048));
         assert_eq!(set.remove(512..1024), Some(0..2048));
         assert_eq!(set.remove(0..1024), None);
-        assert_eq!((set.count(), set.bytes()), (2, 1536));
+        assert_eq!((set.count, set.bytes()), (2, 1536));
         let bytes = Extents::encode(set.iter());
         assert_eq!(Extents::decode(&bytes, 0..2047), None);
         assert_eq!(Extents::decode(&bytes, 0..2048), Some(set));
@@ -286,7 +281,7 @@ mod tests {
             .filter(|(_, free)| **free)
             .map(|(n, _)| Some(n * SECTOR..(n + 1) * SECTOR));
         assert_eq!(Some(&set), Extents::from_sorted(sectors).as_ref());
-        assert!(set.count() > 5000 && set.memory() < 8 * set.count() as u64);
+        assert!(set.count > 5000 && set.memory() < 8 * set.count as u64);
         for wanted in [1, 5, 12, 1000].map(|sectors| sectors * SECTOR) {
             let lowest = set.iter().find(|extent| len(extent) >= wanted).map(|extent| extent.start);
             assert_eq!(

@@ -5,7 +5,7 @@ use crate::address::{Address, SECTOR};
 use crate::cipher::Cipher;
 use crate::fs::NamedFile;
 use crate::wire::Reader;
-use crate::{Error, Result};
+use crate::{Error, Result, error};
 
 /// The version of every file's format.
 pub const FORMAT_VERSION: u32 = 1;
@@ -91,7 +91,7 @@ impl Slot {
         let mut sector = [0; LEN];
         let len = file.size()?.saturating_sub(offset).min(SECTOR) as usize;
         match len {
-            0 if offset == 0 => return Err(Error::corrupt(file.path(), 0, "the file is empty")),
+            0 if offset == 0 => return Err(error::corrupt(file.path(), 0, "the file is empty")),
             0 => {}
             _ => file.read_at(&mut sector[..len], offset)?,
         }
@@ -167,7 +167,7 @@ impl Header {
                     Err(newer(version))
                 }
                 (Slot::Foreign, Slot::Foreign) => Err(Error::Foreign { path }),
-                _ => Err(Error::corrupt(&path, 0, "neither copy of the header is whole")),
+                _ => Err(error::corrupt(&path, 0, "neither copy of the header is whole")),
             },
         }
     }

@@ -11,14 +11,16 @@
 //! | `space`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
 //! | [`wire`] | Bounds-checked reading of stored bytes |
-//! | [`sync`] | The locks and atomics that all of the engine uses |
-//! | `error` | The engine's one error type |
+//! | [`sync`] | The locks and atomics that a model checker can replace |
+//! | [`error`] | The engine's one error type |
+//!
+//! Lock order: the durable state, resizing, and then either the devices or the space.
 
 mod address;
 mod checkpoint;
 mod cipher;
 mod codec;
-mod error;
+pub mod error;
 mod extents;
 pub mod fs;
 mod growth;
@@ -35,7 +37,7 @@ pub use checkpoint::{Audit, Capture};
 pub use cipher::{Cipher, EncryptionKey};
 pub use codec::{Buffer, Compression};
 pub use error::{Error, Result};
-pub use extents::{Extent, Extents};
+pub use extents::{Extent, Extents, ROOM_UNIT};
 pub use header::{FORMAT_VERSION, LogStart, Manifest};
 pub use reader::BlockReader;
 pub use space::{Pin, SpaceStats};

@@ -18,8 +18,11 @@ use crate::header::DATA_START;
 use crate::store::{BlockManager, Devices};
 
 /// The most that one read takes along, and that all of a file's readers hold together.
-const MOST_AHEAD: usize = 256 << 10;
-const MOST_HELD: usize = 4 << 20;
+const MOST_TAKEN_ALONG: usize = 256 << 10;
+const MOST_READ_AHEAD: usize = 4 << 20;
+
+/// The part of that which is kept from readers that may sit idle on theirs for ever.
+const KEPT_FROM_SCANS: usize = 1 << 20;
 
 /// How many reads of the file pass between two looks at the tier's statistics.
 const READS_BETWEEN_LOOKS: u64 = 64;
@@ -37,9 +40,9 @@ struct Stored {
 struct Held(Arc<AtomicUsize>, usize);
 
 impl Held {
-    fn new(total: &Arc<AtomicUsize>, bytes: usize) -> Option<Self> {
+    fn new(total: &Arc<AtomicUsize>, bytes: usize, limit: usize) -> Option<Self> {
         let held = Self(total.clone(), bytes);
-        (total.fetch_add(bytes, Relaxed) + bytes <= MOST_HELD).then_some(held)
+        (total.fetch_add(bytes, Relaxed) + bytes <= limit).then_some(held)
     }
 }
 
@@ -53,12 +56,15 @@ impl Drop for Held {
 #[derive(Default)]
 pub struct BlockReader {
     ahead: Vec<Stored>,
+    is_scan: bool,
 }
 
 /// Whether blocks that nobody has asked for yet should go to the tier.
 #[derive(Default)]
 pub(crate) struct Warming {
     reads: AtomicU64,
+    /// The offers that the tier had found no room for, at the last look.
+    refused: AtomicU64,
     wanted: AtomicBool,
 }
 
@@ -70,7 +76,8 @@ impl Warming {
         if reads.is_multiple_of(READS_BETWEEN_LOOKS * (reads.isqrt() / 16 + 1).next_power_of_two())
         {
             let stats = tier.stats();
-            let takes_all = stats.dropped_budget + stats.evictions == 0;
+            let is_full = self.refused.swap(stats.dropped_full, Relaxed) < stats.dropped_full;
+            let takes_all = stats.dropped_budget + stats.evictions == 0 && !is_full;
             let has_room = file_size.max(stats.bytes_used) < stats.capacity / 10 * 9;
             let is_ready = stats.medium == Some(Medium::Memory) && stats.zones_to_restore == 0;
             self.wanted.store(takes_all && has_room && is_ready, Relaxed);
@@ -79,8 +86,14 @@ impl Warming {
 }
 
 impl BlockReader {
+    /// One whose owner decides how long it lives.
+    pub fn for_scan() -> Self {
+        Self { is_scan: true, ..Self::default() }
+    }
+
     /// Reads a block of at most `limit` bytes, from the tier if it is there. `next` is asked only
-    /// if reading ahead would pay; its blocks may have been freed meanwhile.
+    /// if reading ahead would pay; its blocks may have been freed meanwhile. It may take the
+    /// tree's inner latches, so nobody may call the block manager while holding one.
     pub fn read<B: Buffer>(
         &mut self,
         blocks: &BlockManager,
@@ -123,7 +136,8 @@ impl BlockReader {
             return Ok(wanted);
         }
 
-        let mut room = MOST_AHEAD;
+        let mut room = MOST_TAKEN_ALONG;
+        let limit = MOST_READ_AHEAD - if self.is_scan { KEPT_FROM_SCANS } else { 0 };
         let mut earlier = std::mem::take(&mut self.ahead);
         let mut missing = Vec::new();
         for other in next().into_iter().filter(|&other| other != address) {
@@ -132,7 +146,7 @@ impl BlockReader {
             if let Some(at) = earlier.iter().position(|stored| stored.address == other) {
                 self.ahead.push(earlier.swap_remove(at));
             } else if blocks.check_bounds(other).is_ok()
-                && let Some(held) = Held::new(&blocks.read_ahead, other.stored_len())
+                && let Some(held) = Held::new(&blocks.read_ahead, other.stored_len(), limit)
             {
                 let stored = look_up(other, Some(held));
                 if stored.to_offer { &mut missing } else { &mut self.ahead }.push(stored);
@@ -166,7 +180,7 @@ impl BlockManager {
     }
 
     /// Reads a block from the file itself, and leaves the tier as it is.
-    pub fn read_from_file(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
+    pub(crate) fn read_from_file(&self, address: Address, limit: usize) -> Result<Vec<u8>> {
         self.check_bounds(address)?;
         let mut stored = vec![0; address.stored_len()];
         self.with_devices(|devices| self.read_checked(&devices.file, address, &mut stored))?;

@@ -17,7 +17,7 @@ use crate::header::{DATA_START, Header, Manifest};
 use crate::reader::Warming;
 use crate::space::{Pin, Space, SpaceStats};
 use crate::sync::{Mutex, RwLock};
-use crate::{Error, Result};
+use crate::{Error, Result, error};
 
 const KEY_CHECK_CONTEXT: &[u8] = b"header";
 
@@ -128,9 +128,6 @@ impl BlockManager {
         let backing = if config.direct_io { Backing::Direct } else { Backing::Buffered };
         let tier = config.tier.as_ref().map(|tier| tier.open(backing)).transpose();
         let tier = tier.map_err(|e| Error::Tier(Arc::new(e)))?;
-        if let Some(tier) = &tier {
-            tier.set_data_size(size);
-        }
         Ok(Self {
             path,
             devices: RwLock::new(Some(Devices { file, tier })).into(),
@@ -179,7 +176,7 @@ impl BlockManager {
 
     /// The error for a block that is not what it should be.
     pub fn damage(&self, address: Address, detail: &str) -> Error {
-        Error::corrupt(&self.path, address.offset(), detail)
+        error::corrupt(&self.path, address.offset(), detail)
     }
 
     pub(crate) fn next_id(&self) -> BlockId {

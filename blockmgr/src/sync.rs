@@ -1,5 +1,6 @@
-//! Every lock, atomic and wait of the engine comes from here, so that a model checker can
-//! put its own in their place. `--cfg shuttle` does that, for `tests/interleavings`.
+//! The locks, atomics and waits that order the engine's threads come from here, so that a model
+//! checker can put its own in their place. `--cfg shuttle` does that, for `tests/interleavings`.
+//! Counters, and locks under which nothing here is called, need not.
 
 pub use std::sync::atomic::Ordering;
 
@@ -11,7 +12,7 @@ mod primitives {
     pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
     pub use std::thread::sleep;
 
-    pub use parking_lot::{Condvar, Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
+    pub use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
     /// How long to spin for another thread before sleeping: a few microseconds, which is about
     /// what waking a sleeper costs.
@@ -28,7 +29,7 @@ mod primitives {
 
     pub use shuttle::hint::spin_loop;
     pub use shuttle::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
-    pub use shuttle::sync::{RwLockReadGuard, RwLockWriteGuard};
+    use shuttle::sync::{RwLockReadGuard, RwLockWriteGuard};
 
     /// Few, so that schedules reach the sleeping that follows.
     pub const SPINS: usize = 2;

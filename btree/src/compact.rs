@@ -6,7 +6,7 @@ use crate::descend::Path;
 use crate::key::{Key, KeyRange};
 use crate::node::{Inner, Side, narrow};
 use crate::page::{Large, Page, Stored};
-use crate::reconcile::Patience;
+use crate::reconcile::{Patience, alone};
 use crate::rewrite::{Group, Rewrite};
 use crate::tree::Tree;
 
@@ -60,7 +60,7 @@ impl Tree {
             let _resident = self.locate(&self.anchor, &rest.start, Side::At, None)?;
             let Some((suspects, end)) = self.survey(&rest.start, beyond) else { continue };
             for key in suspects {
-                self.with_group(&key, Patience::Wait, |_, i| i..i + 1, rewrite)?;
+                self.with_group(&key, Patience::Wait, alone, rewrite)?;
                 self.make_room();
                 pause()?;
             }

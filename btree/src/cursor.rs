@@ -29,7 +29,7 @@ const SAMPLED: u64 = 64;
 const TOO_MANY_STEPS: (u64, u64) = (256, 1024);
 
 /// The most leaves that are read in one go.
-const MOST_AHEAD: u64 = 32;
+const MOST_LEAVES_AHEAD: u64 = 32;
 
 /// How many leaves the scans that miss the cache have lately read. A scan does not say how far it
 /// will go, so this is the guess for the next.
@@ -42,13 +42,13 @@ impl ScanLength {
 
     fn note(&self, leaves: u64) {
         let old = self.0.load(Relaxed);
-        self.0.store(old - old / Self::WEIGHT + leaves.min(MOST_AHEAD), Relaxed);
+        self.0.store(old - old / Self::WEIGHT + leaves.min(MOST_LEAVES_AHEAD), Relaxed);
     }
 
     /// How many leaves to read with the `nth` of a scan: the usual rest, or as many again.
     fn ahead_of(&self, nth: u64) -> usize {
         let usual = self.0.load(Relaxed) / Self::WEIGHT;
-        usual.saturating_sub(nth).max(nth / 2).min(MOST_AHEAD - 1) as usize
+        usual.saturating_sub(nth).max(nth / 2).min(MOST_LEAVES_AHEAD - 1) as usize
     }
 }
 
@@ -282,7 +282,12 @@ impl Cursor {
                 true => i.saturating_sub(ahead).max(parent.route(&rest.start, Side::At))..i,
             };
             let next = || tree.unread_siblings(source.anchor(), &span.range.start, following);
-            match tree.fetch(leaf, keep, self.reader.get_or_insert_default(), next) {
+            match tree.fetch(
+                leaf,
+                keep,
+                self.reader.get_or_insert_with(BlockReader::for_scan),
+                next,
+            ) {
                 Ok(None) => return Ok(false),
                 Ok(base) => span.base = base,
                 // The overlay is still good, and a salvage wants it.

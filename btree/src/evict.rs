@@ -114,7 +114,7 @@ impl Tree {
         }
         drop(hand);
         if stuck {
-            self.needs_upkeep.raise();
+            self.needs_maintenance.raise();
         }
         for (node, key) in unwritten {
             self.write_and_unlink(&node, &key, &mut garbage);

@@ -1,6 +1,6 @@
 //! Reading a leaf's block for a reader, and choosing how much of it stays in memory.
 //!
-//! A full cache keeps nothing of a first miss but the leaf itself, as a note that there was one.
+//! Of a first miss, a full cache keeps the leaf as a note that there was one, and at most a row.
 //! Most blocks are not read again before the clock takes that too.
 //!
 //! The leaf is not claimed, so its block may be freed and reused during the read. Whatever was
@@ -33,7 +33,7 @@ const WARMED_TOGETHER: usize = 8;
 #[derive(Clone, Copy)]
 pub(crate) enum Keep<'a> {
     Nothing,
-    /// The row of this key, from the second miss on.
+    /// The row of this key: from the second miss on, once excerpts have much of the cache.
     Row(&'a [u8]),
     /// All of it, from the second miss on.
     Page,

@@ -154,8 +154,12 @@ impl Leaf {
 
     /// An overlay for this leaf, not yet linked.
     pub fn new_overlay(&self, budget: &Arc<Budget>) -> Shared<Overlay> {
-        // The old block again, and the rounding of a split.
-        Shared::new(Overlay::new(budget, self.child.address.stored_len() + 1024))
+        Shared::new(Overlay::new(budget, self.rewrite_cost()))
+    }
+
+    /// The disk space that reconciling it takes: the old block again, and the rounding of a split.
+    pub fn rewrite_cost(&self) -> usize {
+        self.child.address.stored_len() + 1024
     }
 
     /// Marks the leaf as replaced, and moves its memory from the budget to the garbage.

@@ -18,6 +18,10 @@
 //! | `upkeep` | Writing the whole tree as of one commit |
 //! | `budget`, `evict`, `relieve`, `epoch`, `heap` | Staying within the cache's size |
 //! | `load`, `compact`, `verify` | Work on whole ranges |
+//! | `key`, `counter`, `signal` | Keys and commit numbers; counting and waking across threads |
+//!
+//! A [`Snapshot`], [`Target`] or [`Cursor`] must be used only with the [`Tree`] that it came from,
+//! whose epochs keep its nodes alive.
 //!
 //! # Lock order
 //!

@@ -4,7 +4,7 @@ use tierstone_blockmgr::Result;
 
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Veil;
-use crate::reconcile::Patience;
+use crate::reconcile::{Patience, alone};
 use crate::rewrite::Rewrite;
 use crate::tree::Tree;
 
@@ -51,18 +51,13 @@ impl<'a> Loader<'a> {
     pub fn flush(&mut self) -> Result<()> {
         let mut rows = &self.rows[..];
         while let Some((first, _)) = rows.first() {
-            let added = self.tree.with_group(
-                first,
-                Patience::Wait,
-                |_, i| i..i + 1,
-                |group| {
-                    let end = group.range().end;
-                    let extra = &rows[..rows.partition_point(|(key, _)| key[..] < end[..])];
-                    Ok(group
-                        .rewrite(Rewrite { dense: true, extra, evacuate: None })?
-                        .map(|_| extra.len()))
-                },
-            )?;
+            let added = self.tree.with_group(first, Patience::Wait, alone, |group| {
+                let end = group.range().end;
+                let extra = &rows[..rows.partition_point(|(key, _)| key[..] < end[..])];
+                Ok(group
+                    .rewrite(Rewrite { dense: true, extra, evacuate: None })?
+                    .map(|_| extra.len()))
+            })?;
             rows = &rows[added.expect("it waited")..];
             self.tree.make_room();
         }

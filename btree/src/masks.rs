@@ -94,7 +94,7 @@ impl Tree {
         self.change_masks(|masks| {
             masks.tombstones.push(Tombstone { commit, ranges: ranges.into() })
         });
-        self.needs_upkeep.raise();
+        self.needs_maintenance.raise();
     }
 
     /// Shows a bulk load from `commit` on, which is not yet published.

@@ -85,7 +85,7 @@ impl Large {
 pub type Row<'a> = (&'a [u8], Stored<'a>);
 
 /// Where a row is among a page's bytes.
-pub(crate) struct Extents {
+pub(crate) struct RowRanges {
     pub suffix: Range<usize>,
     pub value: Range<usize>,
     /// Whether the value is the address of a large one.
@@ -217,19 +217,19 @@ impl Page {
     }
 
     #[inline(always)]
-    pub(crate) fn extents(&self, i: usize) -> Extents {
+    pub(crate) fn ranges(&self, i: usize) -> RowRanges {
         let (heads, count) = (self.heads as usize, self.count());
         let slots = self.words(heads + 4 * count, count);
         let rows = heads + ROW_OVERHEAD * count;
         let start = rows + i.checked_sub(1).map_or(0, |before| unpack(&slots[before]).0);
         let (end, suffix, large) = unpack(&slots[i]);
-        Extents { suffix: start..start + suffix, value: start + suffix..rows + end, large }
+        RowRanges { suffix: start..start + suffix, value: start + suffix..rows + end, large }
     }
 
     /// Row `i`, its key without the prefix.
     #[inline]
     pub fn row(&self, i: usize) -> Row<'_> {
-        let Extents { suffix, value, large } = self.extents(i);
+        let RowRanges { suffix, value, large } = self.ranges(i);
         (&self.bytes[suffix], Stored::new(&self.bytes[value], large))
     }
 

@@ -25,7 +25,7 @@ pub(crate) enum Patience {
     Skip,
 }
 
-fn alone(_: &Inner, i: usize) -> Range<usize> {
+pub(crate) fn alone(_: &Inner, i: usize) -> Range<usize> {
     i..i + 1
 }
 

@@ -74,7 +74,7 @@ impl Tree {
     pub fn throttle(&self, bytes: u64, check: impl Fn() -> Result<()>) -> Result<()> {
         self.make_room();
         if self.budget.get(Gauge::Dirty) > self.budget.dirty_trigger() {
-            self.needs_upkeep.raise();
+            self.needs_maintenance.raise();
         }
         if self.config.read_only || !self.is_overfull() {
             return Ok(());

@@ -8,7 +8,7 @@ use crate::heap::Shared;
 use crate::key::{Commit, KeyRange};
 use crate::masks::Masks;
 use crate::overlay::{Mark, Overlay, Place, Version};
-use crate::page::{Extents, Page};
+use crate::page::{Page, RowRanges};
 
 /// How many rows, and how many versions, are on their way from memory while one is read.
 const ROWS_AHEAD: usize = 12;
@@ -69,25 +69,25 @@ impl Span {
             self.rows = start..end.max(start);
             let first = self.rows.len().min(ROWS_AHEAD);
             let first = if self.backward { end - first..end } else { start..start + first };
-            first.for_each(|row| page.prefetch(page.extents(row).suffix.start));
+            first.for_each(|row| page.prefetch(page.ranges(row).suffix.start));
         }
         self.find_edit(None);
     }
 
     /// Takes the next row of the base, unless an edit comes first.
     #[inline(always)]
-    pub fn next_row(&mut self) -> Option<(&Page, Extents)> {
+    pub fn next_row(&mut self) -> Option<(&Page, RowRanges)> {
         self.before_edit = self.before_edit.checked_sub(1)?;
         let row = self.take_row()?;
         let page = &self.base.as_deref()?.page;
-        let extents = page.extents(row);
+        let ranges = page.ranges(row);
         if self.rows.len() >= ROWS_AHEAD {
             // Rows of one size are common enough for this guess, and looking it up costs more.
-            let (start, size) = (extents.suffix.start, extents.value.end - extents.suffix.start);
+            let (start, size) = (ranges.suffix.start, ranges.value.end - ranges.suffix.start);
             let ahead = if self.backward { size.wrapping_neg() } else { size };
             page.prefetch(start.wrapping_add(ahead.wrapping_mul(ROWS_AHEAD)));
         }
-        Some((page, extents))
+        Some((page, ranges))
     }
 
     #[inline(always)]

@@ -93,7 +93,7 @@ pub struct Tree {
     /// Set when an overlay that slows reads could not be reconciled because of a snapshot.
     pub(crate) held_back: AtomicBool,
     /// Raised when [`Tree::maintain`] has work to do.
-    pub needs_upkeep: Signal,
+    pub needs_maintenance: Signal,
     pub(crate) counters: Counters,
 }
 
@@ -118,7 +118,7 @@ impl Tree {
             locality: CachePadded::default(),
             scan_length: CachePadded::default(),
             held_back: AtomicBool::new(false),
-            needs_upkeep: Signal::default(),
+            needs_maintenance: Signal::default(),
             counters: Counters::default(),
         };
         tree.publish(Commit(manifest.commit));

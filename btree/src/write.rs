@@ -20,7 +20,7 @@ impl Target {
     /// The disk space that a write here would add to the next checkpoint, besides its own bytes.
     pub fn rewrite_cost(&self) -> u64 {
         let leaf = self.0.leaf();
-        if leaf.overlay.is_empty() { leaf.child.address.stored_len() as u64 + 1024 } else { 0 }
+        if leaf.overlay.is_empty() { leaf.rewrite_cost() as u64 } else { 0 }
     }
 
     /// Whether both are the same leaf.
@@ -166,7 +166,7 @@ impl Tree {
 
     fn hold_back(&self) {
         if !self.held_back.swap(true, Relaxed) {
-            self.needs_upkeep.raise();
+            self.needs_maintenance.raise();
         }
     }
 }

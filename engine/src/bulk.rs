@@ -4,7 +4,7 @@
 //! - a veil hides the rows from readers meanwhile;
 //! - a checkpoint holds all of them before that row is deleted, durably, and the veil is lifted.
 
-use tierstone_blockmgr::{Error, Result};
+use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Key, KeyRange, Loader};
 
 use crate::batch::{Batch, Row};
@@ -15,6 +15,16 @@ use crate::table::{Table, check_value_len};
 
 fn marker_key(id: TableId) -> Vec<u8> {
     [&LOADING[..], &id.to_bytes()].concat()
+}
+
+fn check_empty(table: &Table) -> Result<()> {
+    if table.first()?.is_some() {
+        let name = table.name()?;
+        return Err(error::invalid(format!(
+            "a bulk load needs an empty table, and {name:?} has rows"
+        )));
+    }
+    Ok(())
 }
 
 /// A load under way. Dropping it, after an error or a panic, undoes the load.
@@ -47,12 +57,7 @@ impl Load<'_> {
         rows: impl Iterator<Item = (K, V)>,
     ) -> Result<u64> {
         let (table, engine) = (self.table, self.table.engine());
-        if table.first()?.is_some() {
-            let name = table.name()?;
-            return Err(Error::invalid(format!(
-                "a bulk load needs an empty table, and {name:?} has rows"
-            )));
-        }
+        check_empty(table)?;
         let marker = marker_key(table.state.id);
         self.marked = true;
         self.commit(&[], &[Row::new(&marker, Some(&[]))], false, None)?;
@@ -67,7 +72,7 @@ impl Load<'_> {
                 let detail = format!(
                     "a bulk load needs ascending keys, and key {count} is not above the one before"
                 );
-                return Err(Error::invalid(detail));
+                return Err(error::invalid(detail));
             }
             engine.health.check_writable()?;
             engine.reserve(loader.unwritten() + value.len() as u64)?;
@@ -118,6 +123,8 @@ impl Table {
         rows: impl IntoIterator<Item = (K, V)>,
     ) -> Result<u64> {
         let engine = self.engine();
+        // Checked again once writers are shut out, but by then the table's transactions conflict.
+        engine.check_writable().and_then(|()| check_empty(self))?;
         engine.commit(Request {
             tables: std::slice::from_ref(&self.state),
             status: Some((&self.state, Status::Loading)),

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use tierstone_blockmgr::sync::{AtomicU8, Mutex, Ordering::SeqCst};
-use tierstone_blockmgr::{Error, Result};
+use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Cursor, Key, KeyRange};
 
 use crate::batch::{Batch, Row};
@@ -151,7 +151,7 @@ impl Open {
 pub(crate) fn name_key(name: &str) -> Result<Vec<u8>> {
     if !(1..=MAX_NAME_LEN).contains(&name.len()) {
         let len = name.len();
-        return Err(Error::invalid(format!(
+        return Err(error::invalid(format!(
             "a table's name has 1 to {MAX_NAME_LEN} bytes, not {len}"
         )));
     }
@@ -163,13 +163,13 @@ impl Engine {
         self.health.check_open()?;
         let mut value = Vec::new();
         let found = self.tree.get(key, None, &mut value)?;
-        let malformed = || Error::corrupt(self.dir.path(), 0, "the catalog is malformed");
+        let malformed = || error::corrupt(self.dir.path(), 0, "the catalog is malformed");
         found.then(|| TableId::from_bytes(&value).ok_or_else(malformed)).transpose()
     }
 
     fn existing(&self, open: &mut Open, name: &str) -> Result<Arc<TableState>> {
         if name == DEFAULT_NAME {
-            return Err(Error::invalid("the default table cannot be renamed or dropped"));
+            return Err(error::invalid("the default table cannot be renamed or dropped"));
         }
         let id = self.read_id(&name_key(name)?)?;
         Ok(open.state(id.ok_or_else(|| Error::NoSuchTable { name: name.into() })?, name))

@@ -9,8 +9,8 @@ use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, Ordering::Relaxed};
 use tierstone_blockmgr::{Error, Manifest, Result};
 use tierstone_btree::Commit;
 
+use crate::durability::Durability;
 use crate::engine::Engine;
-use crate::options::Durability;
 
 /// A free end of the file smaller than this is kept for the next writes.
 const TAIL_KEPT: u64 = 8 << 20;
@@ -92,7 +92,7 @@ impl Engine {
         if occasion == Occasion::Close {
             self.log.go_down();
         }
-        let (log, covered) = (self.log.rotate(), self.log.stats().size);
+        let (log, covered) = (self.log.rotate(), self.log.stats().pending_bytes);
         drop(sequencer);
 
         let commit = snapshot.commit();

@@ -12,15 +12,15 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 use tierstone_blockmgr::sync::{AtomicU64, Ordering::SeqCst};
-use tierstone_blockmgr::{Error, Result};
+use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Commit, Key, Target};
 
 use crate::batch::Batch;
 use crate::catalog::{Status, TableState};
-use crate::conflicts::{Conflicts, Footprint, Lost};
+use crate::conflicts::{Conflicts, Defeat, Footprint};
+use crate::durability::Durability;
 use crate::engine::{Engine, LARGE};
 use crate::log::{Appended, Record, Ticket};
-use crate::options::Durability;
 
 pub(crate) struct Sequencer {
     /// The last commit that has a number. It may not be visible yet.
@@ -79,7 +79,7 @@ struct Numbered<'a>(&'a Engine);
 
 impl Drop for Numbered<'_> {
     fn drop(&mut self) {
-        self.0.halt(Error::Panicked { message: "in the middle of a commit".into() });
+        self.0.halt(error::panicked("in the middle of a commit"));
     }
 }
 
@@ -158,7 +158,7 @@ impl Engine {
         }
         refusal.map_err(|refusal| match refusal {
             Refusal::Final(error) | Refusal::NeedsCheckpoint(Some(error)) => error,
-            Refusal::NeedsCheckpoint(None) => Error::DiskFull { path: self.dir.path().to_owned() },
+            Refusal::NeedsCheckpoint(None) => error::disk_full(self.dir.path()),
         })
     }
 
@@ -221,13 +221,13 @@ impl Engine {
         self.health.check_writable()?;
         request.tables.iter().try_for_each(|table| table.check_writable())?;
         if let Some(since) = request.since
-            && let Err(Lost(reason, winner)) = sequencer.conflicts.check(footprint, since)
+            && let Err(Defeat(reason, winner)) = sequencer.conflicts.check(footprint, since)
         {
             sequencer.lost += 1;
             drop(sequencer);
             // A retry that began before the winner is visible would lose to it again.
             self.await_visible(winner)?;
-            return Err(Refusal::Final(Error::Conflict { reason }));
+            return Err(Refusal::Final(error::conflict(reason)));
         }
         let commit = sequencer.last.next();
         let appended = match record {
@@ -268,12 +268,10 @@ impl Engine {
         if let Some((table, Status::Live)) = request.status {
             self.tree.lift_veil(&table.range(), commit);
         }
-        if let Some(ticket) =
-            ticket.filter(|_| request.sync || self.options.durability == Durability::Sync)
-        {
-            self.log.sync(ticket)?;
+        match ticket.filter(|_| request.sync || self.options.durability == Durability::Sync) {
+            Some(ticket) => self.publish_synced(commit, ticket)?,
+            None => self.publish(commit)?,
         }
-        self.publish(commit)?;
         Ok(untidy)
     }
 

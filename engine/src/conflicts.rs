@@ -36,7 +36,7 @@ impl<'a> Footprint<'a> {
 }
 
 /// Why a transaction may not commit, and the commit that a retry should wait to see.
-pub(crate) struct Lost(pub &'static str, pub Commit);
+pub(crate) struct Defeat(pub &'static str, pub Commit);
 
 #[derive(Default)]
 pub(crate) struct Conflicts {
@@ -96,9 +96,9 @@ impl Conflicts {
     }
 
     /// Whether a transaction that read at `since` may commit.
-    pub fn check(&self, footprint: Footprint, since: Commit) -> Result<(), Lost> {
+    pub fn check(&self, footprint: Footprint, since: Commit) -> Result<(), Defeat> {
         if since < self.floor {
-            return Err(Lost("too much has been written since it began to tell", self.floor));
+            return Err(Defeat("too much has been written since it began to tell", self.floor));
         }
         let of_keys = footprint.keys().filter_map(|key| self.keys.get(key));
         let in_ranges = footprint.batch.ranges.iter().flat_map(|range| {
@@ -109,11 +109,11 @@ impl Conflicts {
             self.keys.range::<[u8], _>(bounds).map(|(_, at)| at)
         });
         if let Some(&at) = of_keys.chain(in_ranges).find(|&&at| at > since) {
-            return Err(Lost("one of its keys has been written since it began", at));
+            return Err(Defeat("one of its keys has been written since it began", at));
         }
         let mut recent = self.ranges.iter().rev().take_while(|(at, _)| *at > since);
         match recent.find(|(_, range)| footprint.overlaps(range)) {
-            Some(&(at, _)) => Err(Lost(
+            Some(&(at, _)) => Err(Defeat(
                 "a range around one of its keys has been deleted or loaded since it began",
                 at,
             )),

@@ -5,15 +5,13 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use tierstone_blockmgr::Result;
+use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::KeyRange;
 
-#[cfg(doc)]
-use crate::Error;
-use crate::background::Owner;
 use crate::catalog::TableId;
 use crate::engine::Engine;
 use crate::options::Options;
+use crate::owner::Owner;
 use crate::snapshot::Snapshot;
 use crate::stats::Stats;
 use crate::table::Table;
@@ -26,6 +24,14 @@ const TRANSACT_ATTEMPTS: u32 = 100;
 ///
 /// Dropping the last handle (a `Db`, table, transaction, snapshot or scan) closes it. Call
 /// [`close`](Self::close) to learn whether that succeeded.
+///
+/// Calls block, so async code makes them on a thread that may: see the `async` example.
+///
+/// # Errors
+///
+/// Beside those that it names, any method may give [`Error::Closed`], [`Error::Io`] or
+/// [`Error::Corrupt`]. One that writes may also give [`Error::ReadOnly`], [`Error::DiskFull`] or
+/// [`Error::Halted`].
 #[derive(Clone)]
 pub struct Db {
     default: Table,
@@ -132,6 +138,30 @@ impl Db {
     ///
     /// That of `work`, which aborts the transaction, or [`Error::Conflict`] after 100 attempts.
     pub fn transact<R>(&self, work: impl FnMut(&mut Transaction) -> Result<R>) -> Result<R> {
+        self.try_transact(work)
+    }
+
+    /// Like [`transact`](Self::transact), for work that can fail with an error of your own.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path()).unwrap();
+    /// let claim = |name: &str| {
+    ///     db.try_transact(|txn| -> Result<(), Box<dyn std::error::Error>> {
+    ///         txn.put(&db, "last claim", name)?;
+    ///         match txn.get(&db, name)? {
+    ///             Some(_) => Err("that name is taken".into()),
+    ///             None => Ok(txn.put(&db, name, "")?),
+    ///         }
+    ///     })
+    /// };
+    /// assert!(claim("ada").is_ok() && claim("bo").is_ok() && claim("ada").is_err());
+    /// assert_eq!(db.get("last claim").unwrap().unwrap(), "bo");
+    /// ```
+    pub fn try_transact<R, E: From<Error>>(
+        &self,
+        work: impl FnMut(&mut Transaction) -> Result<R, E>,
+    ) -> Result<R, E> {
         Transaction::run(&self.owner, TRANSACT_ATTEMPTS, work)
     }
 

@@ -21,7 +21,7 @@ use crate::order::Order;
 const SLACK: u64 = 256 << 10;
 
 /// A block above this size may fit none of the holes that count as room.
-pub(crate) const LARGE: u64 = 16 << 10;
+pub(crate) const LARGE: u64 = tierstone_blockmgr::ROOM_UNIT;
 
 /// One tree holds every table, each under a prefix, so that an idle table costs nothing and a
 /// checkpoint is one root.

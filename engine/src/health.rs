@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::OnceLock;
 
 use tierstone_blockmgr::sync::{AtomicBool, Mutex, Ordering::SeqCst};
-use tierstone_blockmgr::{Error, Result};
+use tierstone_blockmgr::{Error, Result, error};
 
 #[derive(Default)]
 pub(crate) struct Health {
@@ -45,7 +45,7 @@ impl Health {
     pub fn halt(&self, cause: Error) -> Error {
         let first = self.halted.get_or_init(|| {
             tracing::error!(%cause, "refusing writes until the database is reopened");
-            cause.halted()
+            error::halted(cause)
         });
         first.clone()
     }
@@ -73,5 +73,5 @@ impl Health {
 pub(crate) fn panic_error(payload: &(dyn Any + Send)) -> Error {
     let text = payload.downcast_ref::<&str>().copied();
     let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-    Error::Panicked { message: text.unwrap_or("no message").to_owned() }
+    error::panicked(text.unwrap_or("no message"))
 }

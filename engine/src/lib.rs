@@ -12,15 +12,16 @@
 //! Start at [`Db`], which has the methods of its default [`Table`]. [`Options`] sets the cache,
 //! the [`Durability`] and the second cache [`Tier`]. A [`Transaction`] spans tables.
 
-// The interface:  db, table, transaction, snapshot, scan, bounds, options, stats.
+// The interface:  db, table, transaction, snapshot, scan, bounds, options, durability, stats.
 // A commit:       write_set -> commit (conflicts, batch -> log, order).
-// A lifetime:     open, background, checkpoint, health; `engine` is the state they share.
-// Whole tables:   catalog, bulk, compact, copy.
+// A lifetime:     open, owner, background, checkpoint, health; `engine` is the state they share.
+// Whole tables:   catalog, bulk, compact, backup, salvage.
 //
 // Lock order: closing, catalog, compacting, short of space, checkpointing, the tree's upkeep,
-// sequencer, the log's state. The tree's own order follows its upkeep lock.
+// sequencer, the log's syncs, the log's state. The tree's own order follows its upkeep lock.
 
 mod background;
+mod backup;
 mod batch;
 mod bounds;
 mod bulk;
@@ -29,14 +30,16 @@ mod checkpoint;
 mod commit;
 mod compact;
 mod conflicts;
-mod copy;
 mod db;
+mod durability;
 mod engine;
 mod health;
 mod log;
 mod open;
 mod options;
 mod order;
+mod owner;
+mod salvage;
 mod scan;
 mod snapshot;
 pub mod stats;
@@ -49,10 +52,11 @@ mod write_set;
 
 pub use bounds::KeyBounds;
 pub use bytes::Bytes;
-pub use copy::{Lost, Salvaged};
 pub use db::{Db, Verified};
-pub use nvcache::{self, Admission, Medium, Tier};
-pub use options::{Durability, Options};
+pub use durability::Durability;
+pub use nvcache::{self, Admission, Eviction, Medium, Placement, Tier};
+pub use options::Options;
+pub use salvage::{Lost, Salvaged};
 pub use scan::Scan;
 pub use snapshot::Snapshot;
 pub use stats::Stats;

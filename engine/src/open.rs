@@ -9,7 +9,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{BlockManager, Error, Result};
+use tierstone_blockmgr::{BlockManager, Error, Result, error};
 use tierstone_btree::{Commit, KeyRange, Tree};
 
 use crate::batch::{Batch, Decoded, Logged, Row, patch};
@@ -33,7 +33,7 @@ pub(crate) struct Skipped {
 }
 
 fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
-    let missing = |detail| Err(Error::corrupt(&dir.path().join(DATA_FILE), 0, detail));
+    let missing = |detail| Err(error::corrupt(&dir.path().join(DATA_FILE), 0, detail));
     if names.iter().any(|name| parse_name(name).is_some()) {
         return missing("the file is missing, though its log is there");
     }

@@ -6,32 +6,12 @@ use std::time::Duration;
 
 use nvcache::Tier;
 use tierstone_blockmgr::fs::{FileSystem, OsFileSystem};
-use tierstone_blockmgr::{Compression, EncryptionKey, Error, Result};
+use tierstone_blockmgr::{Compression, EncryptionKey, Result, error};
 
+#[cfg(doc)]
+use crate::Error;
 use crate::db::Db;
-
-/// What a write survives once its `put` or `commit` has returned.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Durability {
-    /// Power loss. Concurrent commits share one sync.
-    Sync,
-    /// The death of the process. A background sync follows within [`Options::sync_interval`].
-    #[default]
-    Buffered,
-    /// Nothing yet: there is no log, and a crash goes back to the last checkpoint.
-    Checkpoint,
-}
-
-impl Durability {
-    pub(crate) fn strength(self) -> u8 {
-        match self {
-            Self::Checkpoint => 0,
-            Self::Buffered => 1,
-            Self::Sync => 2,
-        }
-    }
-}
+use crate::durability::Durability;
 
 /// Settings for opening a database. All but the encryption key may change between opens.
 ///
@@ -217,6 +197,6 @@ impl Options {
         } else {
             return Ok(());
         };
-        Err(Error::invalid(problem))
+        Err(error::invalid(problem))
     }
 }

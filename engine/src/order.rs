@@ -1,27 +1,78 @@
 //! Publishing commits in order, though they are applied in parallel.
 //!
-//! A commit whose turn has not come is left in a set, for whoever closes the gap to publish. Its
-//! thread sleeps: the one it waits for may have been preempted, and needs the processor.
+//! A commit whose turn has not come, or whose sync has not ended, is left in a queue for whoever
+//! closes the gap to publish. Its thread sleeps: the one it waits for may have been preempted, and
+//! needs the processor.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use tierstone_blockmgr::Result;
-use tierstone_blockmgr::sync::{AtomicUsize, Condvar, Mutex, Ordering::SeqCst, SPINS, spin_loop};
+use tierstone_blockmgr::sync::{
+    AtomicUsize, Condvar, Mutex, MutexGuard, Ordering::SeqCst, SPINS, spin_loop,
+};
 use tierstone_btree::Commit;
 
 use crate::engine::Engine;
+use crate::log::Ticket;
 
 #[derive(Default)]
 pub(crate) struct Order {
     sleepers: AtomicUsize,
-    ready: Mutex<BTreeSet<Commit>>,
+    queue: Mutex<Queue>,
     advanced: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Applied commits, each with what must be durable before it shows.
+    commits: BTreeMap<Commit, Ticket>,
+    durable: Ticket,
 }
 
 impl Order {
     pub fn wake_all(&self) {
-        let _ready = self.ready.lock();
+        let _queue = self.queue.lock();
         self.advanced.notify_all();
+    }
+}
+
+/// A thread that waits for a commit, which is in the queue if it is the thread's own.
+struct Sleeper<'a> {
+    engine: &'a Engine,
+    commit: Commit,
+    is_own: bool,
+}
+
+impl<'a> Sleeper<'a> {
+    fn new(
+        engine: &'a Engine,
+        commit: Commit,
+        own: Option<Ticket>,
+    ) -> (Self, MutexGuard<'a, Queue>) {
+        let mut queue = engine.order.queue.lock();
+        engine.order.sleepers.fetch_add(1, SeqCst);
+        queue.commits.extend(own.map(|ticket| (commit, ticket)));
+        (Self { engine, commit, is_own: own.is_some() }, queue)
+    }
+
+    /// Waits until the commit is visible, unless something has failed `so_far` or does meanwhile.
+    fn wait(self, mut queue: MutexGuard<Queue>, mut so_far: Result<()>) -> Result<()> {
+        let Self { engine, commit, is_own } = self;
+        if is_own && engine.publish_queued(&mut queue) {
+            engine.order.advanced.notify_all();
+        }
+        while so_far.is_ok() && engine.tree.visible() < commit {
+            so_far = engine.health.check_not_halted();
+            if so_far.is_ok() {
+                engine.order.advanced.wait(&mut queue);
+            }
+        }
+        if is_own && so_far.is_err() {
+            // A commit that has failed must not be published by another thread.
+            queue.commits.remove(&commit);
+        }
+        engine.order.sleepers.fetch_sub(1, SeqCst);
+        so_far
     }
 }
 
@@ -34,7 +85,7 @@ impl Engine {
                 self.tree.publish(commit);
                 // Either this sees a sleeper, or that sleeper sees the store above.
                 if self.order.sleepers.load(SeqCst) > 0 {
-                    self.publish_ready(&mut self.order.ready.lock());
+                    self.publish_queued(&mut self.order.queue.lock());
                     self.order.advanced.notify_all();
                 }
                 return Ok(());
@@ -44,49 +95,42 @@ impl Engine {
             }
             spin_loop();
         }
-        self.sleep_until(commit, true)
+        let (sleeper, queue) = Sleeper::new(self, commit, Some(Ticket::default()));
+        sleeper.wait(queue, Ok(()))
+    }
+
+    /// Likewise, but only once `ticket` is durable. The first thread back from a shared sync
+    /// publishes all that it covered, so the others need not wake in order.
+    pub fn publish_synced(&self, commit: Commit, ticket: Ticket) -> Result<()> {
+        let (sleeper, queue) = Sleeper::new(self, commit, Some(ticket));
+        drop(queue);
+        let synced = self.log.sync(ticket);
+        let mut queue = self.order.queue.lock();
+        let synced = synced.map(|durable| queue.durable = queue.durable.max(durable));
+        sleeper.wait(queue, synced)
     }
 
     /// Returns once another thread has published `commit`.
     pub fn await_visible(&self, commit: Commit) -> Result<()> {
-        if self.tree.visible() >= commit { Ok(()) } else { self.sleep_until(commit, false) }
+        if self.tree.visible() >= commit {
+            return Ok(());
+        }
+        let (sleeper, queue) = Sleeper::new(self, commit, None);
+        sleeper.wait(queue, Ok(()))
     }
 
     /// Returns whether any commit's turn had come.
-    fn publish_ready(&self, ready: &mut BTreeSet<Commit>) -> bool {
+    fn publish_queued(&self, Queue { commits, durable }: &mut Queue) -> bool {
         let visible = self.tree.visible();
         let mut last = visible;
-        while ready.remove(&last.next()) {
+        while commits.get(&last.next()).is_some_and(|ticket| ticket <= durable) {
             last = last.next();
+            commits.remove(&last);
         }
-        // Nobody else can publish meanwhile: the next commit was in the set.
+        // Nobody else can publish meanwhile: the next commit was in the queue.
         if last > visible {
             self.tree.publish(last);
         }
         last > visible
-    }
-
-    fn sleep_until(&self, commit: Commit, is_ours: bool) -> Result<()> {
-        let mut ready = self.order.ready.lock();
-        self.order.sleepers.fetch_add(1, SeqCst);
-        if is_ours {
-            ready.insert(commit);
-            if self.publish_ready(&mut ready) {
-                self.order.advanced.notify_all();
-            }
-        }
-        let mut result = Ok(());
-        while result.is_ok() && self.tree.visible() < commit {
-            result = self.health.check_not_halted();
-            if result.is_ok() {
-                self.order.advanced.wait(&mut ready);
-            }
-        }
-        if is_ours && result.is_err() {
-            // A commit that has failed must not be published by another thread.
-            ready.remove(&commit);
-        }
-        self.order.sleepers.fetch_sub(1, SeqCst);
-        result
     }
 }

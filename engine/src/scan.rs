@@ -8,7 +8,7 @@ use bytes::Bytes;
 use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::{Cursor, Key, KeyRange, Snapshot, Tree};
 
-use crate::background::Owner;
+use crate::owner::Owner;
 use crate::table::Table;
 use crate::write_set::WriteSet;
 

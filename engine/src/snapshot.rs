@@ -4,11 +4,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tierstone_blockmgr::{Error, Result};
+use tierstone_blockmgr::{Result, error};
 use tierstone_btree::{Commit, KeyRange};
 
-use crate::background::Owner;
+#[cfg(doc)]
+use crate::Error;
 use crate::bounds::KeyBounds;
+use crate::owner::Owner;
 use crate::scan::Scan;
 use crate::table::{Lent, Table};
 use crate::write_set::WriteSet;
@@ -39,7 +41,7 @@ impl Snapshot {
 
     pub(crate) fn check(&self, table: &Table) -> Result<()> {
         if !Arc::ptr_eq(&self.owner, &table.owner) {
-            return Err(Error::invalid("the table belongs to another database"));
+            return Err(error::invalid("the table belongs to another database"));
         }
         self.owner.engine.health.check_open()
     }

@@ -20,11 +20,11 @@ statistics! {
     /// The DRAM cache.
     CacheStats {
         /// Its budget in bytes.
-        size,
+        size_bytes,
         /// Bytes in use.
-        used,
+        used_bytes,
         /// Of those, the bytes of versions that have yet to be written to blocks.
-        dirty,
+        dirty_bytes,
         /// Leaves that a read found in memory.
         hits,
         /// Leaves and large values that a read had to fetch.
@@ -63,7 +63,7 @@ statistics! {
         /// Syncs, each shared by all the commits that waited for it.
         syncs,
         /// Bytes that no checkpoint holds yet, which a recovery would replay.
-        size,
+        pending_bytes,
     }
     /// Checkpoints.
     CheckpointStats {
@@ -134,9 +134,9 @@ impl Engine {
         let conflicts = self.sequencer.lock().lost;
         Stats {
             cache: CacheStats {
-                size: self.options.cache_size,
-                used: tree.used,
-                dirty: tree.dirty,
+                size_bytes: self.options.cache_size,
+                used_bytes: tree.used,
+                dirty_bytes: tree.dirty,
                 hits: tree.hits,
                 misses: tree.misses,
                 evictions: tree.evictions,

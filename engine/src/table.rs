@@ -8,12 +8,12 @@ use smallvec::SmallVec;
 use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::{Key, KeyRange, Snapshot, ValueBuffer};
 
-use crate::background::Owner;
 use crate::batch::{Batch, Row};
 use crate::bounds::KeyBounds;
 use crate::catalog::TableState;
 use crate::commit::Request;
 use crate::engine::Engine;
+use crate::owner::Owner;
 use crate::scan::Scan;
 use crate::transaction::Transaction;
 

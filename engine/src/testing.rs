@@ -27,7 +27,7 @@ pub fn run_background(db: &Db) -> Result<()> {
     let engine = db.engine();
     engine.check_writable()?;
     engine.observe(engine.tree.maintain(|| false))?;
-    if engine.log.stats().size > engine.options.log_limit() {
+    if engine.log.stats().pending_bytes > engine.options.log_limit() {
         engine.checkpoint_for(Occasion::Request)?;
     }
     Ok(())

@@ -8,15 +8,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tierstone_blockmgr::sync::sleep;
-use tierstone_blockmgr::{Error, Result};
+use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Commit, Key};
 
-use crate::background::Owner;
 use crate::batch::{Batch, patch};
 use crate::bounds::KeyBounds;
 use crate::catalog::{TableId, TableState};
 use crate::commit::Request;
-use crate::options::Durability;
+use crate::durability::Durability;
+use crate::owner::Owner;
 use crate::scan::Scan;
 use crate::snapshot::Snapshot;
 use crate::table::{Table, check_value_len};
@@ -81,18 +81,18 @@ impl Transaction {
     }
 
     /// Runs `work` and commits, up to `attempts` times if that conflicts.
-    pub(crate) fn run<R>(
+    pub(crate) fn run<R, E: From<Error>>(
         owner: &Arc<Owner>,
         attempts: u32,
-        mut work: impl FnMut(&mut Self) -> Result<R>,
-    ) -> Result<R> {
+        mut work: impl FnMut(&mut Self) -> Result<R, E>,
+    ) -> Result<R, E> {
         let mut attempt = 1;
         loop {
             let mut txn = Self::begin(owner);
             let result = work(&mut txn)?;
             match txn.commit() {
                 Err(Error::Conflict { .. }) if attempt < attempts => {}
-                other => return other.map(|()| result),
+                other => return other.map(|()| result).map_err(E::from),
             }
             // At random, so that the losers do not meet again.
             let longest = Duration::from_micros(5 << attempt.min(16)).min(LONGEST_BACK_OFF);
@@ -252,7 +252,7 @@ impl Transaction {
         if durability.strength() < own.strength() {
             let detail =
                 format!("a transaction cannot ask for {durability:?} in a {own:?} database");
-            return Err(Error::invalid(detail));
+            return Err(error::invalid(detail));
         }
         self.sync = durability != own;
         Ok(())

@@ -3,27 +3,16 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::device::PAGE;
+pub use crate::device::hook::{Access, Perform};
 use crate::policy::Policy;
 use crate::store::{Geometry, Store};
 use crate::tier::Location;
 use crate::{Medium, Result, Tier};
-
-/// One access to the medium. Offsets count from the start of the tier's file.
-#[derive(Clone, Copy, Debug)]
-pub enum Access<'a> {
-    Read { offset: u64, len: usize },
-    Write { offset: u64, bytes: &'a [u8] },
-    Flush { offset: u64, len: usize },
-}
-
-/// Makes the access that a hook was told of.
-pub type Perform<'a> = &'a mut dyn FnMut() -> io::Result<()>;
-
-pub(crate) type Hook = Arc<dyn Fn(Access<'_>, Perform<'_>) -> io::Result<()> + Send + Sync>;
 
 /// Runs `hook` around every access to the medium, which it may watch, delay, skip or fail.
 ///
@@ -33,6 +22,12 @@ pub fn hooked(
     hook: impl Fn(Access<'_>, Perform<'_>) -> io::Result<()> + Send + Sync + 'static,
 ) -> Tier {
     tier.settings.hook = Some(Arc::new(hook));
+    tier
+}
+
+/// Replaces the clock, which gives the time since any fixed moment.
+pub fn clocked(mut tier: Tier, now: impl Fn() -> Duration + Send + Sync + 'static) -> Tier {
+    tier.settings.clock = Arc::new(now);
     tier
 }
 

@@ -10,10 +10,14 @@
 //! | `lookaside` | The cache of values under byte keys. |
 //! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
 //! | `device`, `medium` | The bytes underneath. All `unsafe` code is in `device`. |
+//! | `stats`, `counters`, `error`, `names` | What a tier reports, and in which words. |
 //!
 //! Locks are taken in this order: a tier's users, the store's writer, the admission gate (or a
 //! look-aside cache's clock), and then one at a time of the rest: a shard, the backlog, the write
 //! cache, an SSD's window.
+
+// A few items are there for `lab` alone. The build that has it finds what is really dead.
+#![cfg_attr(not(feature = "internal-testing"), allow(dead_code))]
 
 mod backlog;
 mod cache;
@@ -21,6 +25,7 @@ mod counters;
 mod device;
 mod dram;
 mod error;
+#[cfg(feature = "internal-testing")]
 #[doc(hidden)]
 pub mod lab;
 mod lookaside;

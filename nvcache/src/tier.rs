@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::cache::Users;
-use crate::lab::Hook;
+use crate::device::hook::Hook;
 use crate::store::Geometry;
 use crate::{Admission, Backing, Cache, Error, Eviction, LookAside, Medium, Placement, Result};
 
@@ -145,13 +145,6 @@ impl Tier {
     #[must_use]
     pub fn promotion_threshold(mut self, hits: u8) -> Self {
         self.settings.promotion_threshold = Some(hits);
-        self
-    }
-
-    /// Replaces the clock, which gives the time since any fixed moment.
-    #[must_use]
-    pub fn clock(mut self, now: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
-        self.settings.clock = Arc::new(now);
         self
     }
 

@@ -137,8 +137,12 @@ pub fn large_commits(dir: &Path) {
         };
         db.transact(write).unwrap();
         let cache = db.stats().cache;
-        println!("{} MiB in the cache, {} MiB in all", cache.used / MIB, anonymous_memory() / MIB);
-        assert!(anonymous_memory() < promised(cache.size));
+        println!(
+            "{} MiB in the cache, {} MiB in all",
+            cache.used_bytes / MIB,
+            anonymous_memory() / MIB
+        );
+        assert!(anonymous_memory() < promised(cache.size_bytes));
         assert!(
             db.scan(..).map(|row| row.unwrap().1).eq((0..ROWS).map(|n| noise(n + round, 4000)))
         );

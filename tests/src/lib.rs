@@ -6,13 +6,16 @@
 //! | [`model`] | Random calls to the whole API, checked against maps, through crashes |
 //! | [`kill`] | Real processes, killed at random moments |
 //! | [`footprint`] | Workloads whose memory is watched, each in a process of its own |
-//! | [`data`] | Rows that can be checked without being remembered |
+//! | [`specimens`] | The checked-in databases that pin the format |
+//! | [`data`], [`files`] | Rows that can be checked without being remembered, and files as bytes |
 
 pub mod data;
+pub mod files;
 pub mod footprint;
 pub mod kill;
 pub mod model;
 pub mod sim;
+pub mod specimens;
 
 /// Compiles the README's example.
 #[cfg(doctest)]

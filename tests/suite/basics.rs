@@ -285,7 +285,7 @@ fn statistics_cover_each_part_of_the_engine() {
         read.cache.hits > 4000 && read.cache.misses > 500 && read.cache.evictions > 0,
         "{read:?}"
     );
-    assert!(read.cache.used <= read.cache.size * 2 + MIB && read.tier.lookups == 0);
+    assert!(read.cache.used_bytes <= read.cache.size_bytes * 2 + MIB && read.tier.lookups == 0);
     assert!(read.transactions.open_snapshots == 1 && read.transactions.oldest_snapshot_micros > 0);
 }
 
@@ -300,4 +300,22 @@ fn a_long_scan_leaves_the_hot_pages_in_the_cache() {
     let misses = db.stats().cache.misses;
     read_hot_rows();
     assert_eq!(db.stats().cache.misses, misses);
+}
+
+#[test]
+fn settings_read_back_from_their_names() {
+    use tierstone::{Compression, Durability};
+    for (name, compression) in
+        [("none", Compression::None), ("lz4", Compression::Lz4), ("zstd:-5", Compression::Zstd(-5))]
+    {
+        assert_eq!((name.parse().ok(), &compression.to_string()[..]), (Some(compression), name));
+    }
+    assert_eq!("zstd".parse().ok(), Some(Compression::Zstd(3)));
+    assert_eq!("checkpoint".parse().ok(), Some(Durability::Checkpoint));
+    assert!(
+        assert_fails!("zstd:23".parse::<Compression>(), Error::InvalidInput { .. }).contains("22")
+    );
+    assert!(
+        assert_fails!("Sync ".parse::<Durability>(), Error::InvalidInput { .. }).contains("sync")
+    );
 }

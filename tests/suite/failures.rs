@@ -102,7 +102,7 @@ fn the_reserve_lets_a_recovery_finish_on_a_disk_that_filled_after_the_crash() {
     sim.limit_space(Some(0));
 
     let db = open(&sim, Durability::Buffered);
-    assert_eq!((db.stats().checkpoint.count, db.stats().cache.dirty), (1, 0));
+    assert_eq!((db.stats().checkpoint.count, db.stats().cache.dirty_bytes), (1, 0));
     assert!(holds(db.scan(..), 0..5000, 500));
 }
 
@@ -279,5 +279,23 @@ fn a_bulk_load_that_fails_at_any_call_does_not_turn_up_after_a_crash() {
         if sim.faults() == 0 {
             break;
         }
+    }
+}
+
+#[test]
+fn a_backup_that_fails_at_any_sync_leaves_no_database_and_the_original_goes_on() {
+    for call in [Call::Sync, Call::SyncDir] {
+        let fails_after = |&skip: &u64| {
+            let sim = Sim::new(skip);
+            let db = open(&sim, Durability::Buffered);
+            fill(&db, 0..100, 100);
+            sim.inject(Fault::Error, Some(call), skip);
+            let failed = db.backup("/copy").is_err();
+            sim.disarm();
+            assert_eq!(sim.files("/copy").is_empty(), failed, "{call:?} {skip}");
+            db.put("k", "v").and_then(|()| db.sync()).unwrap();
+            failed
+        };
+        assert!((0..).take_while(fails_after).count() >= 2);
     }
 }

@@ -1,6 +1,5 @@
 //! A database in a temporary directory, verified when its test ends.
 
-use std::collections::BTreeMap;
 use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -8,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tempfile::TempDir;
 use tierstone::{Bytes, Db, Options, Scan, Table};
 use tierstone_tests::data::{key, noise};
+pub use tierstone_tests::files::{copy as copy_files, read as files};
 
 pub const MIB: u64 = 1 << 20;
 pub const DATA_FILE: &str = "data.tierstone";
@@ -90,19 +90,6 @@ pub fn fill(table: &Table, numbers: Range<u64>, len: usize) {
 /// Whether a scan yields exactly the rows that [`fill`] puts.
 pub fn holds(scan: Scan, numbers: impl Iterator<Item = u64>, len: usize) -> bool {
     scan.map(Result::unwrap).eq(numbers.map(|n| (Bytes::from(key(n)), noise(n, len).into())))
-}
-
-pub fn files(dir: &Path) -> BTreeMap<String, Vec<u8>> {
-    let entries = std::fs::read_dir(dir).unwrap().map(Result::unwrap);
-    entries
-        .map(|e| (e.file_name().into_string().unwrap(), std::fs::read(e.path()).unwrap()))
-        .collect()
-}
-
-/// Copies a directory as a crash would leave it. Nothing may be writing to it.
-pub fn copy_files(from: &Path, to: &Path) {
-    std::fs::create_dir_all(to).unwrap();
-    files(from).into_iter().for_each(|(name, bytes)| std::fs::write(to.join(name), bytes).unwrap());
 }
 
 pub fn find(haystack: &[u8], needle: &[u8]) -> Option<usize> {

@@ -118,9 +118,12 @@ fn a_bulk_load_of_bad_input_says_why_and_leaves_the_table_as_it_was() {
     assert!(message.contains("key 20001"), "{message}");
     assert_eq!(db.verify().unwrap().rows, 0);
     fill(&db, 0..1, 10);
+    let mut bystander = db.begin();
+    bystander.delete(&db, "z").unwrap();
     assert!(
         assert_fails!(db.bulk_load([("z", "v")]), Error::InvalidInput { .. }).contains("empty")
     );
+    bystander.commit().unwrap();
     assert!(holds(db.scan(..), 0..1, 10));
 }
 
@@ -197,6 +200,6 @@ fn batches_of_small_scattered_rows_stay_within_the_cache_without_background_help
     for batch in 0..20 {
         let keys = (0..1000).map(|i| key((batch * 1000 + i) * 7919 % 200_000));
         db.transact(|txn| keys.clone().try_for_each(|key| txn.put(&db, key, "v"))).unwrap();
-        assert!(db.stats().cache.used < MIB * 5 / 2, "{:?}", db.stats().cache);
+        assert!(db.stats().cache.used_bytes < MIB * 5 / 2, "{:?}", db.stats().cache);
     }
 }

@@ -63,7 +63,12 @@ fn take_context() -> Option<c_ulong> {
         let mut context: c_ulong = 0;
         // SAFETY: the call writes only to `context`.
         let made = unsafe { libc::syscall(libc::SYS_io_setup, DEPTH, &raw mut context) };
-        (made == 0).then_some(context)
+        let (none, null) = (0 as c_long, std::ptr::null::<u8>());
+        // A sandbox that let transfers start but not be waited for would hang their thread.
+        // SAFETY: a wait for no events reads and writes nothing.
+        let waited =
+            unsafe { libc::syscall(libc::SYS_io_getevents, context, none, none, null, null) };
+        (made == 0 && waited == 0).then_some(context)
     })
 }
 

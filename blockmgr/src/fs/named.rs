@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{Access, DirLock, File, FileSystem};
-use crate::{Error, Result};
+use crate::{Error, Result, error};
 
 /// A database's directory.
 #[derive(Clone, Debug)]
@@ -18,7 +18,7 @@ pub struct Dir {
 impl Dir {
     /// Names a directory, which need not exist. The process may change its own directory later.
     pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
-        let absolute = std::path::absolute(path).map_err(|e| Error::io(path, "resolve", e))?;
+        let absolute = std::path::absolute(path).map_err(|e| error::io(path, "resolve", e))?;
         Ok(Self { fs, path: absolute })
     }
 
@@ -42,7 +42,7 @@ impl Dir {
         }
         match result {
             Err(e) if e.kind() == ErrorKind::AlreadyExists => Ok(()),
-            other => other.map_err(|e| Error::io(&self.path, "create the directory", e)),
+            other => other.map_err(|e| error::io(&self.path, "create the directory", e)),
         }
     }
 
@@ -51,13 +51,13 @@ impl Dir {
         self.fs.lock(&self.path).map_err(|e| match e.kind() {
             ErrorKind::WouldBlock => Error::Locked { path: self.path.clone() },
             ErrorKind::NotFound => Error::NotFound { path: self.path.clone() },
-            _ => Error::io(&self.path, "open the directory", e),
+            _ => error::io(&self.path, "open the directory", e),
         })
     }
 
     /// The names of its files, sorted.
     pub fn list(&self) -> Result<Vec<String>> {
-        let mut names = self.fs.list(&self.path).map_err(|e| Error::io(&self.path, "list", e))?;
+        let mut names = self.fs.list(&self.path).map_err(|e| error::io(&self.path, "list", e))?;
         names.sort();
         Ok(names)
     }
@@ -70,29 +70,29 @@ impl Dir {
             Err(e) if direct && e.kind() == ErrorKind::Unsupported => {
                 Err(Error::DirectIoUnsupported { path })
             }
-            Err(e) if access == Access::Create => Err(Error::io(&path, "create", e)),
-            Err(e) => Err(Error::io(&path, "open", e)),
+            Err(e) if access == Access::Create => Err(error::io(&path, "create", e)),
+            Err(e) => Err(error::io(&path, "open", e)),
         }
     }
 
     /// Renames one of its files.
     pub fn rename(&self, from: &str, to: &str) -> Result<()> {
         let from = self.path.join(from);
-        self.fs.rename(&from, &self.path.join(to)).map_err(|e| Error::io(&from, "rename", e))
+        self.fs.rename(&from, &self.path.join(to)).map_err(|e| error::io(&from, "rename", e))
     }
 
     /// Removes one of its files, if it is there.
     pub fn remove(&self, name: &str) -> Result<()> {
         let path = self.path.join(name);
         match self.fs.remove(&path) {
-            Err(e) if e.kind() != ErrorKind::NotFound => Err(Error::io(&path, "remove", e)),
+            Err(e) if e.kind() != ErrorKind::NotFound => Err(error::io(&path, "remove", e)),
             _ => Ok(()),
         }
     }
 
     /// Makes its entries durable. A failure is always [`Error::Halted`].
     pub fn sync(&self) -> Result<()> {
-        self.fs.sync_dir(&self.path).map_err(|e| Error::io(&self.path, "sync", e).halted())
+        self.fs.sync_dir(&self.path).map_err(|e| error::halted(error::io(&self.path, "sync", e)))
     }
 
     /// Makes the path to the directory durable, whoever created it.
@@ -107,7 +107,7 @@ impl Dir {
                     | ErrorKind::ReadOnlyFilesystem
             );
             if !not_ours {
-                return Err(Error::io(ancestor, "sync", e).halted());
+                return Err(error::halted(error::io(ancestor, "sync", e)));
             }
         }
         Ok(())
@@ -116,7 +116,7 @@ impl Dir {
     /// Random bytes.
     pub fn random<const N: usize>(&self) -> Result<[u8; N]> {
         let mut bytes = [0; N];
-        self.fs.entropy(&mut bytes).map_err(|e| Error::io(&self.path, "draw a salt for", e))?;
+        self.fs.entropy(&mut bytes).map_err(|e| error::io(&self.path, "draw a salt for", e))?;
         Ok(bytes)
     }
 }
@@ -134,14 +134,14 @@ impl NamedFile {
     }
 
     fn named<T>(&self, action: &'static str, result: io::Result<T>) -> Result<T> {
-        result.map_err(|e| Error::io(&self.path, action, e))
+        result.map_err(|e| error::io(&self.path, action, e))
     }
 
     /// Fills `buf`. A file that ends too soon is damaged.
     pub fn read_at(&self, buf: &mut [u8], offset: u64) -> Result<()> {
         match self.file.read_at(buf, offset) {
             Err(e) if e.kind() == ErrorKind::UnexpectedEof => {
-                Err(Error::corrupt(&self.path, offset, "the file is truncated"))
+                Err(error::corrupt(&self.path, offset, "the file is truncated"))
             }
             other => self.named("read", other),
         }
@@ -153,12 +153,12 @@ impl NamedFile {
     }
 
     /// Fills each buffer from its offset, and returns whether it could.
-    pub fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> bool {
+    pub(crate) fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> bool {
         self.file.read_many(parts).is_ok()
     }
 
     /// Writes each buffer at its offset, in any order.
-    pub fn write_many(&self, parts: &[(&[u8], u64)]) -> Result<()> {
+    pub(crate) fn write_many(&self, parts: &[(&[u8], u64)]) -> Result<()> {
         self.named("write", self.file.write_many(parts))
     }
 
@@ -185,7 +185,7 @@ impl NamedFile {
     /// Makes earlier writes durable. A failure is always [`Error::Halted`]: the kernel may have
     /// dropped the dirty pages, so a second attempt would succeed and prove nothing.
     pub fn sync(&self) -> Result<()> {
-        self.named("sync", self.file.sync()).map_err(Error::halted)
+        self.named("sync", self.file.sync()).map_err(error::halted)
     }
 
     /// Lets later small writes go through a mapping.

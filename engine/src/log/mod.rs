@@ -3,6 +3,7 @@
 //! When a record cannot be written, the log goes *down*. It comes up again in a new generation,
 //! and only once a checkpoint holds every commit so far.
 
+mod group;
 pub(crate) mod record;
 mod replay;
 mod segment;
@@ -12,10 +13,12 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::sync::{Condvar, Mutex};
+use tierstone_blockmgr::sync::Mutex;
 use tierstone_blockmgr::{Cipher, Error, LogStart, Result};
 use tierstone_btree::Commit;
 
+use self::group::GroupSync;
+pub(crate) use self::group::Ticket;
 use self::record::Head;
 pub(crate) use self::replay::Replay;
 pub(crate) use self::segment::parse_name;
@@ -44,10 +47,6 @@ impl Record {
         Self { crc: crc32fast::hash(&bytes[Head::LEN..]), bytes }
     }
 }
-
-/// Counts changes to the log's files. A sync covers all up to some ticket.
-#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub(crate) struct Ticket(u64);
 
 /// What appending a record came to.
 pub(crate) struct Appended {
@@ -102,19 +101,11 @@ struct State {
     stats: LogStats,
 }
 
-#[derive(Default)]
-struct Syncs {
-    running: bool,
-    done: Ticket,
-    failure: Option<Error>,
-}
-
 pub(crate) struct Log {
     dir: Dir,
     cipher: Option<Arc<Cipher>>,
     state: CachePadded<Mutex<State>>,
-    syncs: Mutex<Syncs>,
-    synced: Condvar,
+    syncs: GroupSync,
 }
 
 impl State {
@@ -137,13 +128,7 @@ impl State {
 impl Log {
     /// A log that is down.
     pub fn new(dir: Dir, cipher: Option<Arc<Cipher>>) -> Self {
-        Self {
-            dir,
-            cipher,
-            state: CachePadded::default(),
-            syncs: Mutex::default(),
-            synced: Condvar::new(),
-        }
+        Self { dir, cipher, state: CachePadded::default(), syncs: GroupSync::default() }
     }
 
     pub fn is_up(&self) -> bool {
@@ -265,40 +250,26 @@ impl Log {
     /// Makes all that has been appended durable.
     pub fn sync_all(&self) -> Result<()> {
         let ticket = self.state.lock().ticket;
-        self.sync(ticket)
+        self.sync(ticket).map(drop)
     }
 
-    /// Returns once `ticket` is durable. Whoever finds no sync running makes one, for everybody.
-    pub fn sync(&self, ticket: Ticket) -> Result<()> {
-        let mut syncs = self.syncs.lock();
-        loop {
-            match &syncs.failure {
-                _ if syncs.done >= ticket => return Ok(()),
-                Some(failure) => return Err(failure.clone()),
-                None if syncs.running => self.synced.wait(&mut syncs),
-                None => break,
-            };
-        }
-        syncs.running = true;
-        drop(syncs);
-        let mut outcome = Outcome { log: self, result: None };
-        let result = self.sync_files();
-        outcome.result = Some(result.clone());
-        result.map(drop)
+    /// Returns what is durable, once `ticket` is.
+    pub fn sync(&self, ticket: Ticket) -> Result<Ticket> {
+        self.syncs.reach(ticket, || self.state.lock().ticket, || self.sync_files())
     }
 
-    fn sync_files(&self) -> Result<Ticket> {
+    fn sync_files(&self) -> Result<()> {
         let mut state = self.state.lock();
         if state.closed {
             return Err(Error::Closed);
         }
-        let (ticket, last) = (state.ticket, state.last);
+        let last = state.last;
         let (sealed, active) = (std::mem::take(&mut state.sealed), state.active.clone());
         let created = std::mem::take(&mut state.created);
         drop(state);
-        for tail in sealed.iter().chain(&active) {
-            tail.segment.file.sync()?;
-        }
+        // Every one, even after a failure: a file whose sync has failed keeps its cached pages.
+        let syncs = sealed.iter().chain(&active).map(|tail| tail.segment.file.sync());
+        Vec::from_iter(syncs).into_iter().collect::<Result<()>>()?;
         if created {
             self.dir.sync()?;
         }
@@ -312,7 +283,7 @@ impl Log {
         for Tail { segment, offset } in sealed.iter().chain(&state.sealed).chain(&state.active) {
             let _ = segment.file.write_at(&marker.encode(segment.place(*offset)), *offset);
         }
-        Ok(ticket)
+        Ok(())
     }
 
     /// Deletes the segments that the checkpoint which names `start` does not need.
@@ -328,25 +299,6 @@ impl Log {
 
     pub fn stats(&self) -> LogStats {
         let state = self.state.lock();
-        LogStats { size: state.pending, ..state.stats }
-    }
-}
-
-/// Tells the waiters how a sync ended, even if that was in a panic.
-struct Outcome<'a> {
-    log: &'a Log,
-    result: Option<Result<Ticket>>,
-}
-
-impl Drop for Outcome<'_> {
-    fn drop(&mut self) {
-        let panicked = || Err(Error::Panicked { message: "while syncing the log".into() }.halted());
-        let mut syncs = self.log.syncs.lock();
-        syncs.running = false;
-        match self.result.take().unwrap_or_else(panicked) {
-            Ok(ticket) => syncs.done = ticket,
-            Err(error) => syncs.failure = Some(error),
-        }
-        self.log.synced.notify_all();
+        LogStats { pending_bytes: state.pending, ..state.stats }
     }
 }

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::{Cipher, Error, LogStart, Result};
+use tierstone_blockmgr::{Cipher, LogStart, Result, error};
 use tierstone_btree::Commit;
 
 use super::record::{Head, Place};
@@ -95,7 +95,7 @@ impl Replay<'_> {
         ids.sort_by_key(|id| id.segment);
         if ids.first() != Some(&self.start) {
             let path = self.dir.path().join(file_name(self.start));
-            return Err(Error::corrupt(&path, 0, "this log segment is missing"));
+            return Err(error::corrupt(&path, 0, "this log segment is missing"));
         }
 
         let (mut next, mut vouched) = (self.after.next(), self.after);
@@ -108,7 +108,7 @@ impl Replay<'_> {
             let (first, mut offset) = (next, HEADER_LEN as u64);
             let path = window.path().to_owned();
             while let Some((head, payload)) = window.payload(offset, next)? {
-                let malformed = || Error::corrupt(&path, offset, "a log record is malformed");
+                let malformed = || error::corrupt(&path, offset, "a log record is malformed");
                 self.decode(next, payload, |decoded| apply(next, decoded))
                     .ok_or_else(malformed)??;
                 offset += (Head::LEN + payload.len()) as u64;
@@ -126,7 +126,7 @@ impl Replay<'_> {
             vouched = vouched.max(Window::open(self.dir, id)?.search(from)?);
         }
         if let Some((path, size, _)) = incomplete.iter().find(|(_, _, commit)| *commit <= vouched) {
-            return Err(Error::corrupt(
+            return Err(error::corrupt(
                 path,
                 *size,
                 "this log segment is truncated, or has lost its header",
@@ -138,7 +138,7 @@ impl Replay<'_> {
                 "commit {} had been synced, but is damaged here or in a missing segment after this",
                 next.0
             );
-            return Err(Error::corrupt(&path, end.1, detail));
+            return Err(error::corrupt(&path, end.1, detail));
         }
         Ok(())
     }

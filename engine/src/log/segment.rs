@@ -2,7 +2,7 @@
 
 use tierstone_blockmgr::fs::{Access, Dir, NamedFile};
 use tierstone_blockmgr::wire::Reader;
-use tierstone_blockmgr::{Error, FORMAT_VERSION, LogStart, Result};
+use tierstone_blockmgr::{Error, FORMAT_VERSION, LogStart, Result, error};
 
 use super::record::Place;
 
@@ -73,7 +73,7 @@ impl Segment {
             Some(found) if found > FORMAT_VERSION => {
                 Err(Error::NewerFormat { path, found, supported: FORMAT_VERSION })
             }
-            _ => Err(Error::corrupt(&path, 0, "a log segment's header is not whole")),
+            _ => Err(error::corrupt(&path, 0, "a log segment's header is not whole")),
         }
     }
 

@@ -6,6 +6,7 @@
 mod copy;
 mod direct;
 mod file;
+pub(crate) mod hook;
 mod mapping;
 
 use std::io;
@@ -13,8 +14,8 @@ use std::ops::Range;
 
 use self::direct::Direct;
 use self::file::TierFile;
+use self::hook::{Access, Hook};
 use self::mapping::Mapping;
-use crate::lab::{Access, Hook};
 use crate::tier::{Location, Settings};
 use crate::{Error, Medium, Result};
 

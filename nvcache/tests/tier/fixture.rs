@@ -44,14 +44,14 @@ impl Scratch {
 /// A deterministic tier that holds `blocks` blocks of `LEN` bytes, on a clock that stands still.
 pub fn simulated(medium: Medium, blocks: u64) -> Tier {
     let tier = (blocks..).find_map(|blocks| lab::simulated(medium, blocks, LEN));
-    tier.unwrap().clock(|| Duration::ZERO)
+    lab::clocked(tier.unwrap(), || Duration::ZERO)
 }
 
 /// Gives the tier a clock, and returns the seconds that it shows.
 pub fn with_clock(tier: Tier) -> (Tier, Arc<AtomicU64>) {
     let seconds = Arc::new(AtomicU64::new(0));
     let shown = Arc::clone(&seconds);
-    (tier.clock(move || Duration::from_secs(shown.load(Relaxed))), seconds)
+    (lab::clocked(tier, move || Duration::from_secs(shown.load(Relaxed))), seconds)
 }
 
 /// Opens the tier and waits for its old blocks.

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use clap::Parser;
 use parking_lot::Mutex;
 use tierstone::Options;
+use tierstone_tests::specimens::SPECIMENS;
 use tierstone_tests::{footprint, kill, model};
 
 #[derive(Parser)]
@@ -44,6 +45,8 @@ enum Command {
     LargeCommits,
     /// Open and drop 300 times, and look for leaks
     Reopen,
+    /// Write the fixtures of a new format version, into a new directory
+    Fixtures { dir: PathBuf },
     #[command(hide = true)]
     Child { dir: PathBuf },
     /// Print how many rows a database has, or why it does not open
@@ -97,6 +100,10 @@ fn main() {
             );
         }
         Command::Reopen => footprint::reopen(scratch().path()),
+        Command::Fixtures { dir } => {
+            std::fs::create_dir(&dir).expect("fixtures are never written over");
+            SPECIMENS.iter().for_each(|specimen| specimen.write(&dir.join(specimen.name)).unwrap());
+        }
         Command::Count { dir, read_only } => match Options::new().read_only(read_only).open(dir) {
             Ok(db) => println!("{} rows", db.scan(..).map(Result::unwrap).count()),
             Err(error) => println!("{error}"),

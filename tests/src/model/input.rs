@@ -81,7 +81,7 @@ impl Input {
     }
 }
 
-/// Everything that may change between opens.
+/// What may change between opens, but for the tier and direct I/O, which need real files.
 pub(super) fn random_options(rng: &mut Rng) -> (Options, Durability) {
     let durability =
         [Durability::Sync, Durability::Buffered, Durability::Checkpoint][rng.usize(..3)];

@@ -173,7 +173,7 @@ impl<'a> Session<'a> {
         }
         let must_conflict = open.must_conflict();
         match open.txn.commit() {
-            Err(Error::Conflict { reason }) => {
+            Err(Error::Conflict { reason, .. }) => {
                 assert!(must_conflict, "a needless conflict: {reason}")
             }
             result if open.claimed.iter().all(Span::is_empty) => result?,

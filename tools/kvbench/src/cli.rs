@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, value_parser};
-use tierstone::{Admission, Medium};
+use tierstone::{Admission, Compression, Durability, Medium};
 
 use crate::experiment::Name;
 use crate::units::parse_size;
 use crate::workload::limits::{MAX_SECONDS, MAX_THREADS};
-use crate::workload::{Compression, Durability, Engine, TierSettings, Workload};
+use crate::workload::{Engine, TierSettings, Workload};
 
 /// Runs YCSB, wtperf and power-law workloads on Tierstone, and checks every value that it reads.
 #[derive(Parser)]
@@ -142,7 +142,7 @@ struct EngineArguments {
     /// none, lz4, zstd or zstd:LEVEL
     #[arg(long, value_name = "NAME")]
     compression: Option<Compression>,
-    /// What a commit survives: power loss, a killed process, or nothing until a checkpoint
+    /// sync, buffered or checkpoint: a commit survives power loss, a killed process, or nothing yet
     #[arg(long, value_name = "NAME")]
     durability: Option<Durability>,
     /// The tier's file or device, or a directory for a temporary file [default: in memory]

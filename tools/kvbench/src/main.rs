@@ -4,7 +4,7 @@
 //! - [`workload`] reads a file of any format into one description.
 //! - [`generate`] makes keys, values and the order of requests.
 //! - [`run`] runs a workload on the engine and gives its outcome, which [`report`] presents.
-//! - [`trace`] replays block traces through the tier alone.
+//! - [`trace`] replays block traces through the tier alone, and has its own flags and output.
 //! - [`experiment`] repeats the experiments of the papers behind the tier.
 //! - [`cli`] holds the flags, and [`commands`] puts the parts together.
 //!

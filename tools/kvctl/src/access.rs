@@ -6,9 +6,9 @@ use std::io::{self, Read};
 use std::path::Path;
 
 use hex::FromHex;
-use tierstone::{Compression, Db, Durability, EncryptionKey, Options};
+use tierstone::{Db, Durability, EncryptionKey, Options};
 
-use crate::cli::{Cli, Method};
+use crate::cli::Cli;
 use crate::failure::{Failure, Result};
 
 const KEY_VARIABLE: &str = "TIERSTONE_KEY";
@@ -23,14 +23,10 @@ pub struct Access {
 impl Access {
     pub fn new(cli: &Cli) -> Result<Self> {
         let mut options = Options::new()
-            .cache_size(u64::from(cli.cache_mib) << 20)
+            .cache_size(cli.cache_size)
             // What is reported as written must stay written.
             .durability(Durability::Sync)
-            .compression(match cli.compression {
-                Method::None => Compression::None,
-                Method::Lz4 => Compression::Lz4,
-                Method::Zstd => Compression::Zstd(3),
-            });
+            .compression(cli.compression);
         if let Some(key) = encryption_key(cli.key_file.as_deref())? {
             options = options.encryption_key(EncryptionKey::new(key));
         }

@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use clap::{Args, Parser, Subcommand};
+use tierstone::Compression;
 
 use crate::escape::Unescaped;
 
 const NOTES: &str = "\
-In a key or a value, \\xNN is any byte and \\\\ is a backslash.
+In a key, a value or a table's name, \\xNN is any byte and \\\\ is a backslash.
 An encrypted database's key comes from --key-file, or else from TIERSTONE_KEY (64 hex digits).
 Exit codes: 0 done, 1 no such key, 2 bad usage, 3 failed, 4 damage found.";
 
@@ -26,20 +27,21 @@ pub struct Cli {
     /// A file with the encryption key: 32 bytes, or 64 hex digits
     #[arg(long, global = true, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
-    /// The cache's size in MiB
-    #[arg(long, global = true, value_name = "MIB", default_value_t = 32)]
-    #[arg(value_parser = value_parser!(u32).range(1..))]
-    pub cache_mib: u32,
-    /// How the blocks that this command writes are compressed
-    #[arg(long, global = true, value_name = "METHOD", default_value = "lz4")]
-    pub compression: Method,
+    /// The cache's size
+    #[arg(long, global = true, value_name = "SIZE", default_value = "32MiB", value_parser = size)]
+    pub cache_size: u64,
+    /// How the blocks that this command writes are compressed: none, lz4, zstd or zstd:LEVEL
+    #[arg(long, global = true, value_name = "NAME", default_value = "lz4")]
+    pub compression: Compression,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-pub enum Method {
-    None,
-    Lz4,
-    Zstd,
+fn size(text: &str) -> Result<u64, &'static str> {
+    let size = parse_size::Config::new().with_binary().parse_size(text).ok();
+    size.filter(|&size| size >= 1 << 20).ok_or("expected a size of 1MiB or more, such as 256MiB")
+}
+
+fn table_name(text: &str) -> Result<String, &'static str> {
+    String::from_utf8(text.parse::<Unescaped>()?.0).or(Err("a table's name must be UTF-8"))
 }
 
 #[derive(Subcommand)]
@@ -90,7 +92,7 @@ pub enum Command {
         /// The database's directory
         dir: PathBuf,
         /// Only this table; may be repeated
-        #[arg(long, short, value_name = "NAME")]
+        #[arg(long, short, value_name = "NAME", value_parser = table_name)]
         table: Vec<String>,
     },
     /// Write the rows of a dump
@@ -112,7 +114,7 @@ pub struct Row {
     /// The row's key
     pub key: Unescaped,
     /// The row's table
-    #[arg(long, short, value_name = "NAME", default_value = "default")]
+    #[arg(long, short, value_name = "NAME", value_parser = table_name, default_value = "default")]
     pub table: String,
 }
 
@@ -136,7 +138,7 @@ pub struct Scan {
     /// The database's directory
     pub dir: PathBuf,
     /// The table to read
-    #[arg(long, short, value_name = "NAME", default_value = "default")]
+    #[arg(long, short, value_name = "NAME", value_parser = table_name, default_value = "default")]
     pub table: String,
     /// Only this key and those after it
     #[arg(long, value_name = "KEY")]

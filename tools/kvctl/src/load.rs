@@ -2,7 +2,7 @@
 //! which. For bad input that is the line before the bad one.
 
 use std::fmt;
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use serde::Serialize;
@@ -16,6 +16,9 @@ use crate::record::Entry;
 
 /// The input that one commit takes: enough to make its sync cheap, and little to hold in memory.
 const BATCH_BYTES: usize = 4 << 20;
+
+/// A byte takes at most six in JSON.
+const LONGEST_LINE: usize = 6 * (MAX_VALUE_LEN + 2 * MAX_KEY_LEN);
 
 /// How much of the input is durable.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -69,8 +72,8 @@ impl<'a> Loader<'a> {
         Self { db, batch: None, batch_bytes: 0, line: 0, staged: nothing, written: nothing }
     }
 
-    fn read(&mut self, input: impl BufRead, path: &Path) -> Result {
-        for line in input.split(b'\n') {
+    fn read(&mut self, mut input: impl BufRead, path: &Path) -> Result {
+        while let Some(line) = next_line(&mut input).transpose() {
             self.line += 1;
             let staged = line.map_err(Failure::reading(path)).and_then(|line| self.stage(&line));
             if staged.is_err() || self.batch_bytes >= BATCH_BYTES {
@@ -106,7 +109,21 @@ impl<'a> Loader<'a> {
     }
 }
 
-fn check_limits(key: &[u8], value: &[u8]) -> tierstone::Result<()> {
+/// Stops early at a zero, which JSON never has, or where no row could be as long. Either is then
+/// refused, so that a device or a binary file is not read into memory.
+fn next_line(input: &mut impl BufRead) -> io::Result<Option<Vec<u8>>> {
+    let mut line = Vec::new();
+    loop {
+        let (start, piece) = (line.len(), input.take(1 << 20).read_until(b'\n', &mut line)?);
+        if line.pop_if(|last| *last == b'\n').is_some() {
+            return Ok(Some(line));
+        } else if piece == 0 || line[start..].contains(&0) || line.len() > LONGEST_LINE {
+            return Ok((!line.is_empty()).then_some(line));
+        }
+    }
+}
+
+pub fn check_limits(key: &[u8], value: &[u8]) -> tierstone::Result<()> {
     if key.len() > MAX_KEY_LEN {
         Err(Error::KeyTooLarge { len: key.len() as u64, limit: MAX_KEY_LEN as u64 })
     } else if value.len() > MAX_VALUE_LEN {

@@ -10,6 +10,7 @@ use crate::access::{self, Access};
 use crate::cli::{Put, Row, Scan};
 use crate::escape::Escaped;
 use crate::failure::{Failure, Result};
+use crate::load::check_limits;
 use crate::output::Output;
 use crate::record::Record;
 
@@ -29,6 +30,7 @@ pub fn put(access: &Access, put: &Put, out: &mut Output) -> Result {
         (None, Some(path)) => read_value(path)?,
         (None, None) => unreachable!("the parser demands one of them"),
     };
+    check_limits(&key.0, &value)?;
     let db = access.write(dir, put.create)?;
     if put.create { db.table(table) } else { db.open_table(table) }?.put(&key.0, value)?;
     db.close()?;

@@ -13,7 +13,9 @@ use crate::output::Output;
 use crate::record;
 
 pub fn stats(db: &Db, out: &mut Output) -> Result {
-    let stats = json!(db.stats());
+    let mut stats = json!(db.stats());
+    // kvctl opens none.
+    stats.as_object_mut().and_then(|fields| fields.remove("tier"));
     out.result(&stats, flatten("", &stats).join("\n"))
 }
 

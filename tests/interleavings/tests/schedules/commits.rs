@@ -1,9 +1,9 @@
 //! Commits against each other.
 
 use tierstone::{Durability, Error};
-use tierstone_tests::sim::Sim;
+use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::stage::{ROOMY, all_at, explore, open, together, version, versions, write};
+use crate::stage::{ROOMY, all_at, explore, open, together, value, version, versions, write};
 
 #[test]
 fn commits_become_visible_whole_in_order_and_before_they_return() {
@@ -56,5 +56,45 @@ fn a_transaction_that_begins_during_a_commit_sees_it_or_conflicts() {
         let log = db.get("log").unwrap().unwrap();
         assert!(log == "ab" || log == "ba", "an append was lost: {log:?}");
         db.verify().unwrap();
+    });
+}
+
+#[test]
+fn synced_commits_all_return_and_none_shows_before_it_is_durable() {
+    explore(300, || {
+        let sim = Sim::new(1);
+        let db = open(&sim, Durability::Sync, ROOMY);
+        let writer = |first: u8| {
+            for key in first..first + 2 {
+                write(&db, [key], 1);
+                assert_eq!(version(&db, key), Some(1));
+            }
+        };
+        let reader = || {
+            let (seen, after) = (versions(db.scan(..)), sim.fork(1));
+            after.lose_power();
+            let kept = versions(open(&after, Durability::Sync, ROOMY).scan(..));
+            assert!(seen.iter().all(|row| kept.contains(row)), "{seen:?} showed, {kept:?} stayed");
+        };
+        together([&|| writer(0), &|| writer(2), &|| writer(4), &|| writer(6), &reader]);
+        assert_eq!(versions(db.scan(..)), all_at(0..8, 1));
+    });
+}
+
+#[test]
+fn after_a_failed_sync_every_waiter_returns_and_only_those_that_succeeded_show() {
+    explore(300, || {
+        let sim = Sim::new(1);
+        let db = open(&sim, Durability::Sync, ROOMY);
+        sim.inject(Fault::Error, Some(Call::Sync), 1);
+        let succeeded = std::sync::Mutex::new(Vec::new());
+        let writer = |key: u8| match db.put([key], value(key, 1)) {
+            Ok(()) => succeeded.lock().unwrap().push(key),
+            Err(error) => assert!(matches!(error, Error::Halted { .. }), "{error}"),
+        };
+        together([&|| writer(0), &|| writer(1), &|| writer(2), &|| writer(3)]);
+        let mut succeeded = succeeded.into_inner().unwrap();
+        succeeded.sort_unstable();
+        assert_eq!(versions(db.scan(..)), all_at(succeeded, 1));
     });
 }

@@ -4,7 +4,6 @@ use std::io::{Write, stdout};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use tierstone::Options;
 
 use super::{catch_interrupts, status};
 use crate::cli::TrialArguments;
@@ -24,8 +23,7 @@ pub fn demo(arguments: &TrialArguments) -> Result<ExitCode> {
     workload.scale(arguments.scale);
     let interrupt = catch_interrupts()?;
     let site = Site::new(None, workload.engine.tier.as_ref())?;
-    workload.engine.direct_io =
-        Options::new().direct_io(true).open(site.dir().join("probe")).is_ok();
+    workload.engine.direct_io = site.has_direct_io();
     introduce(&workload, &site)?;
 
     let mut setup = site.setup(&workload.engine, &interrupt);
@@ -57,7 +55,7 @@ fn introduce(workload: &Workload, site: &Site) -> Result<()> {
     let Workload { data, engine, run, .. } = workload;
     let io = match engine.direct_io {
         true => "read with direct I/O",
-        false => "read through the OS's cache, as direct I/O is refused there: expect little gain",
+        false => "read from memory, as there is no direct I/O there: expect little gain",
     };
     let medium = match site.tier_is_in_memory() {
         true => "ordinary DRAM (tmpfs), standing in for NVRAM or CXL memory",

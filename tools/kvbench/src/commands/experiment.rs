@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 
 use super::{INTERRUPTED, catch_interrupts, warn};
 use crate::cli::ExperimentArguments;
@@ -14,8 +15,6 @@ use crate::experiment::{Interrupted, Lab, Name, Plan, Purchase};
 use crate::report::{FindingsPage, Plot, Verdicts};
 use crate::units::{self, GIB, MIB};
 use crate::workload::Workload;
-
-const PAGE: &str = "experiments.html";
 
 /// Small enough for a tier to fill within seconds from a disk that does 10,000 reads in one.
 const SCALE: f64 = 0.0002;
@@ -79,15 +78,15 @@ pub fn experiment(arguments: &ExperimentArguments) -> Result<ExitCode> {
     fs::create_dir_all(out)
         .and_then(|()| tempfile::tempfile_in(out))
         .with_context(|| format!("cannot write to --out {}", out.display()))?;
+    check_no_foreign_files(out)?;
     if !lab.conditions.direct_io {
-        warn(&[
-            "the temporary directory refuses direct I/O, so no tier will gain much; set TMPDIR"
-                .into(),
-        ]);
+        warn(&["the temporary directory has no direct I/O, so no tier will gain much; set TMPDIR"
+            .into()]);
     }
     let conditions = &lab.conditions;
     writeln!(stdout(), "{}; {}; {}", conditions.machine, conditions.medium, conditions.extent())?;
 
+    let page = page_of(arguments.name);
     let mut reports = Vec::new();
     for experiment in arguments.name.experiments() {
         let report = match experiment(&mut lab) {
@@ -95,15 +94,38 @@ pub fn experiment(arguments: &ExperimentArguments) -> Result<ExitCode> {
             other => other?,
         };
         reports.push(report);
-        save(out, &reports)?;
+        save(out, &page, &reports)?;
         write!(stdout(), "\n{}", Verdicts(&reports[reports.len() - 1]))?;
     }
-    writeln!(stdout(), "\nThe page is {}", out.join(PAGE).display())?;
+    writeln!(stdout(), "\nThe page is {}", out.join(page).display())?;
     Ok(ExitCode::SUCCESS)
 }
 
+/// One experiment's page does not replace that of them all.
+fn page_of(name: Name) -> String {
+    if name == Name::All { "experiments.html".into() } else { format!("{name}.html") }
+}
+
+/// Earlier results are replaced, but not somebody's own `cost.json`.
+fn check_no_foreign_files(out: &Path) -> Result<()> {
+    for name in Name::value_variants() {
+        for (file, sign) in
+            [(format!("{name}.json"), "\"findings\""), (page_of(*name), "<title>kvbench: ")]
+        {
+            let path = out.join(file);
+            let is_ours = fs::read_to_string(&path).is_ok_and(|text| text.contains(sign));
+            ensure!(
+                is_ours || !path.exists(),
+                "{} is not kvbench's: name another --out",
+                path.display()
+            );
+        }
+    }
+    Ok(())
+}
+
 /// Writes the last report's files, and the page of them all.
-fn save(out: &Path, reports: &[Report]) -> Result<()> {
+fn save(out: &Path, page: &str, reports: &[Report]) -> Result<()> {
     let write = |name: &str, text: String| {
         let path = out.join(name);
         fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))
@@ -114,5 +136,5 @@ fn save(out: &Path, reports: &[Report]) -> Result<()> {
         let plot = Plot { figure, conditions: &report.conditions };
         write(&format!("{}-{}.svg", report.name, figure.name), plot.to_string())?;
     }
-    write(PAGE, FindingsPage(reports).to_string())
+    write(page, FindingsPage(reports).to_string())
 }

@@ -29,23 +29,24 @@ const INTERRUPTED: u8 = 130;
 pub fn run(arguments: &RunArguments) -> Result<ExitCode> {
     let workload = arguments.workload.resolve()?;
     warn(&workload.warnings);
+    let interrupt = catch_interrupts()?;
+    let site = Site::new(arguments.dir.as_deref(), workload.engine.tier.as_ref())?;
     if let Some(path) = &arguments.report {
         ensure_writable(path)?;
     }
-    let interrupt = catch_interrupts()?;
-    let site = Site::new(arguments.dir.as_deref(), workload.engine.tier.as_ref())?;
     let outcome = crate::run::run(&workload, &site.setup(&workload.engine, &interrupt))?;
 
     warn(&outcome.warnings[workload.warnings.len()..]);
+    // Neither result is lost because the other cannot be written.
+    let reported = arguments.report.iter().try_for_each(|path| {
+        fs::write(path, report::Page(&outcome).to_string()).with_context(|| cannot_write(path))
+    });
     if arguments.json {
         print_json(&outcome)?;
     } else {
         write!(stdout(), "{}", report::Summary(&outcome))?;
     }
-    if let Some(path) = &arguments.report {
-        fs::write(path, report::Page(&outcome).to_string()).with_context(|| cannot_write(path))?;
-    }
-    Ok(status(&outcome))
+    reported.map(|()| status(&outcome))
 }
 
 pub fn check(arguments: &WorkloadArguments) -> Result<ExitCode> {
@@ -80,7 +81,7 @@ fn catch_interrupts() -> Result<Arc<AtomicBool>> {
 /// Finds out before a long run, and without changing the file, whether its report can be written.
 fn ensure_writable(path: &Path) -> Result<()> {
     let is_page = path.extension().is_some_and(|ending| ending == "html" || ending == "htm");
-    ensure!(is_page || !path.is_file(), "{}: it exists and is not named .html", cannot_write(path));
+    ensure!(is_page || !path.exists(), "{}: it exists and is not named .html", cannot_write(path));
     let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(".".as_ref());
     let probe = match path.exists() {
         true => OpenOptions::new().append(true).open(path),

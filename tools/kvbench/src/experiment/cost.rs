@@ -22,16 +22,19 @@ pub struct Purchase {
 }
 
 const READERS_GAIN: Claim = Claim {
+    id: "readers_gain",
     claim: "Read-mostly workloads get more for the money with a tier.",
     paper: "Throughput falls less than the price does.",
     test: "B and C do better than DRAM alone at some split.",
 };
 const C_IS_FASTER: Claim = Claim {
+    id: "c_is_faster",
     claim: "C is even faster with a third of the DRAM.",
     paper: "32 GB of DRAM and 64 of tier beat 96 of DRAM.",
     test: "The same split is faster than DRAM alone.",
 };
 const A_LOSES: Claim = Claim {
+    id: "a_loses",
     claim: "A gets less for the money.",
     paper: "Its throughput falls faster than the price.",
     test: "With a third of the DRAM it does worse than with DRAM alone.",
@@ -117,8 +120,8 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
             dram_bytes,
             tier_bytes,
             price: split.price(&purchase),
-            throughput: speed.at(Pick::Median, &name, &split.label()),
-            throughput_per_price: value.at(Pick::Median, &name, &split.label()),
+            relative_throughput: speed.at(Pick::Median, &name, &split.label()),
+            relative_throughput_per_price: value.at(Pick::Median, &name, &split.label()),
             best_in_repeats: lab.repeats().filter(|&run| best(Pick::Run(run)).0 == split.0).count(),
             workload: name,
         });
@@ -142,8 +145,8 @@ fn advice(it: &Recommendation, repeats: usize) -> String {
             units::size(it.dram_bytes),
             units::size(it.tier_bytes),
             it.price,
-            it.throughput,
-            it.throughput_per_price
+            it.relative_throughput,
+            it.relative_throughput_per_price
         ),
     };
     let runs = units::counted(repeats as u64, "run");

@@ -8,6 +8,7 @@ use nvcache::lab::Raw;
 use tierstone::{Admission, Tier};
 
 use super::Lab;
+use super::lab::GB;
 use super::results::{Basis, Claim, Figure, Pick, Report, Shape};
 use crate::units::MIB;
 
@@ -15,27 +16,32 @@ const ACCESS: usize = 1 << 20;
 const READERS: usize = 8;
 const WRITERS: [usize; 5] = [0, 1, 2, 4, 8];
 
-/// Well beyond a processor's caches.
-const SPAN_GB: f64 = 1300.0;
-
-const MEDIUM: &str = "the tier's medium";
+const MEDIUM: &str = "medium";
 const DRAM: &str = "DRAM";
 
 const WRITES_HURT: Claim = Claim {
+    id: "writes_hurt",
     claim: "One writer takes most of the medium's read bandwidth.",
     paper: "12 GB/s falls to 3.4 with one writer, and to 0.8 with eight.",
     test: "Reads lose over half with one writer.",
 };
 const WRITES_DO_NOT_SCALE: Claim = Claim {
+    id: "writes_do_not_scale",
     claim: "More writers write less.",
     paper: "A DIMM writes 0.6 to 2.3 GB/s, and less with more threads.",
     test: "The most writers that ran write less than one does.",
 };
 const DRAM_SUFFERS_LITTLE: Claim = Claim {
+    id: "dram_suffers_little",
     claim: "On DRAM a writer costs readers little.",
     paper: "18% with one writer, and 35% with eight.",
     test: "Reads lose under 35% with one writer.",
 };
+
+/// How much of the medium is used. At the default scale it is well beyond a processor's caches.
+pub fn span(scale: f64) -> u64 {
+    ((1300.0 * GB * scale) as u64).clamp(4 * MIB, 1024 * MIB)
+}
 
 /// The gigabytes a second that are read, and that are written.
 fn bandwidths(raw: &Raw, readers: usize, writers: usize, seconds: f64) -> Result<[f64; 2]> {
@@ -78,7 +84,7 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
     let mut reads = figure("reads", "Read bandwidth, GB/s");
     let mut writes = figure("writes", "Write bandwidth beside the readers, GB/s");
 
-    let size = lab.size(SPAN_GB).clamp(4 * MIB, 1024 * MIB);
+    let size = span(lab.conditions.scale);
     let media = [
         (MEDIUM, lab.basis(), lab.tier(size, Admission::Always)?),
         (DRAM, Basis::Measured, nvcache::lab::private(size)),

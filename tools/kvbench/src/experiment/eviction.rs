@@ -10,11 +10,13 @@ use super::results::{Claim, Figure, Report, Shape, extremes};
 const WORKLOADS: [&str; 3] = ["evict-btree-large", "evict-btree-scan", "medium-btree-large"];
 
 const MORE_HITS: Claim = Claim {
+    id: "more_hits",
     claim: "Eager eviction raises the hit ratio.",
     paper: "By 4 to 9 points.",
     test: "It is higher on all three workloads.",
 };
 const LESS_THROUGHPUT: Claim = Claim {
+    id: "less_throughput",
     claim: "It lowers throughput all the same.",
     paper: "To between 0.38 and 0.73 of that without eviction.",
     test: "It is over a tenth lower on all three.",
@@ -29,7 +31,7 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
          admits every block that it has room for.",
     );
     let figure = |name, title| Figure::new(Shape::Bars, name, title, "workload");
-    let mut rates = figure("throughput", "Thousands of operations a second");
+    let mut rates = figure("rate", "Thousands of operations a second");
     let mut hits = figure("hits", "Tier hit ratio, %");
     let mut writes = figure("writes", "Blocks admitted for 100 lookups");
     for name in WORKLOADS {
@@ -53,7 +55,7 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
         let (least, most) = extremes(gains);
         (least > 0.0, format!("By {least:+.1} to {most:+.1} points."))
     });
-    let why = "The disk is far slower than the paper's Optane SSD, so misses set the pace, and the tier is seldom being written.";
+    let why = "On a disk slower than the paper's Optane SSD, misses set the pace, and the tier is seldom being written.";
     report.judge(LESS_THROUGHPUT, lab.basis(), why, |pick| {
         let ratios =
             WORKLOADS.map(|name| rates.at(pick, "eager", name) / rates.at(pick, "never", name));

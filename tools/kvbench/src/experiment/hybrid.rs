@@ -27,21 +27,25 @@ const PLACEMENTS: [Placement; 3] =
     [Placement::DramFirst, Placement::TierFirst, Placement::Bidirectional];
 
 const DRAM_FIRST_WINS: Claim = Claim {
+    id: "dram_first_wins",
     claim: "DRAM-first is the fastest placement.",
     paper: "On every server.",
     test: "It has the highest throughput of the three on every server.",
 };
 const TIER_PAYS: Claim = Claim {
+    id: "tier_pays",
     claim: "A large tier is worth half of the DRAM.",
     paper: "32-256 has 1.5 to 1.8 times the throughput of 64-0.",
     test: "With DRAM-first it has 1.5 times or more.",
 };
 const TAILS_SHRINK: Claim = Claim {
+    id: "tails_shrink",
     claim: "DRAM-first shortens the tail of reads.",
     paper: "p95 by about 20%, and p99 by 10%.",
     test: "On 64-128, both are lower than on 64-0.",
 };
 const TIER_ALONE_SLOWS_THE_MEDIAN: Claim = Claim {
+    id: "tier_alone_slows_the_median",
     claim: "Without a DRAM level the median read is slower.",
     paper: "2 to 4 times.",
     test: "On 64-128, p50 is at least twice that of 64-0.",

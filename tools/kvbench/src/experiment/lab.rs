@@ -9,14 +9,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
-use tierstone::{Admission, Options, Tier};
+use tierstone::{Admission, Compression, Options, Tier};
 
-use super::Purchase;
 use super::optane::{self, Optane};
 use super::results::{Basis, Report};
+use super::{Purchase, device};
 use crate::run::{Outcome, Setup, Site, run};
 use crate::units::{self, MIB};
-use crate::workload::{Compression, Schedule, TierSettings, Workload};
+use crate::workload::{Schedule, TierSettings, Workload};
 
 /// The papers give sizes in these.
 pub const GB: f64 = 1e9;
@@ -76,7 +76,9 @@ impl Conditions {
     /// The scale and the runs, in words.
     pub fn extent(&self) -> String {
         let scale = match self.scale {
-            scale if scale < 1.0 => format!("1/{:.0}", 1.0 / scale),
+            scale if scale < 1.0 && (scale * (1.0 / scale).round() - 1.0).abs() < 1e-6 => {
+                format!("1/{:.0}", 1.0 / scale)
+            }
             scale => scale.to_string(),
         };
         let io = if self.direct_io { "" } else { ", without direct I/O" };
@@ -144,20 +146,25 @@ impl Lab {
                 path.display()
             );
         }
-        let largest = (252.0 * GB * plan.scale).min(plan.purchase.memory as f64 * 4.0) as u64;
+        let largest = match plan.purchase.workload {
+            Some(_) => (plan.purchase.memory as f64 * plan.scale) as u64 / 6 * 5,
+            None => ((252.0 * GB * plan.scale) as u64).max(device::span(plan.scale)),
+        };
         let place = TierSettings { path: plan.tier.clone(), ..TierSettings::in_memory(largest) };
         let site = Site::new(None, Some(&place))?;
         let tier_file = site.tier_file().expect("the site was given a tier").to_owned();
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
 
-        let probe = site.dir().join("probe");
-        let direct_io = Options::new().direct_io(true).open(&probe).is_ok();
-        let db = Options::new().tier(Tier::new(&tier_file, MIB)).open(&probe)?;
+        let direct_io = site.has_direct_io();
+        let db = Options::new().tier(Tier::new(&tier_file, MIB)).open(site.dir().join("probe"))?;
         let detected = db.stats().tier.detected_medium.expect("it has a tier");
         let model_factor =
             plan.tier.is_none().then(|| (cores as f64 / optane::CORES as f64).min(1.0));
         let medium = match model_factor {
-            Some(factor) => format!("a model of Optane, at {factor} of its bandwidth"),
+            Some(factor) => {
+                let place = if site.tier_is_in_memory() { "" } else { ", over a mapped file" };
+                format!("a model of Optane, at {factor} of its bandwidth{place}")
+            }
             None => format!("a real medium, detected as {detected}"),
         };
         let Plan { scale, seconds, repeats, purchase, .. } = plan;

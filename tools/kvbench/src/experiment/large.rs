@@ -19,16 +19,19 @@ const WRITERS: [&str; 6] = [
 ];
 
 const READERS_GAIN: Claim = Claim {
+    id: "readers_gain",
     claim: "Read-dominant workloads gain a great deal.",
     paper: "Over 3 times, at a 97% hit ratio.",
     test: "Under `paper` all three gain, and one 3 times.",
 };
 const FEW_WRITES_LIMIT_IT: Claim = Claim {
+    id: "few_writes_limit_it",
     claim: "A fifth of writes takes most of the gain away.",
     paper: "1.12 times, at a 20% hit ratio.",
     test: "Under `paper` it gains less than 1.5 times.",
 };
 const WRITERS_ARE_UNCHANGED: Claim = Claim {
+    id: "writers_are_unchanged",
     claim: "Write-intensive workloads neither gain nor lose.",
     paper: "Hit ratios are 2% to 6%.",
     test: "Under `paper` all six are within a fifth of no tier.",

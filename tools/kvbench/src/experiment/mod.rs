@@ -17,6 +17,8 @@ mod restart;
 pub mod results;
 mod ycsb;
 
+use std::fmt;
+
 use anyhow::Result;
 use clap::ValueEnum;
 
@@ -46,6 +48,12 @@ pub enum Name {
     Hybrid,
     /// Miss ratios around a crash, and flushes
     Restart,
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.to_possible_value().expect("none is hidden").get_name())
+    }
 }
 
 pub type Experiment = fn(&mut Lab) -> Result<Report>;

@@ -20,11 +20,13 @@ const THRESHOLDS: [(&str, f64); 6] = [
 const ADAPTIVE: &str = "adaptive";
 
 const TEN_IS_BEST: Claim = Claim {
+    id: "ten_is_best",
     claim: "A threshold of 10% works best.",
     paper: "Found by experiment; no figures are given.",
     test: "On both workloads it has 95% of the best threshold's throughput.",
 };
 const NEARBY_WILL_DO: Claim = Claim {
+    id: "nearby_will_do",
     claim: "Anything from 5% to 30% is acceptable.",
     paper: "Likewise.",
     test: "On both, 5%, 10% and 30% have 80% of the best.",
@@ -72,7 +74,7 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
         let (least, most) = extremes(shares);
         (least, format!("{least:.0}% to {most:.0}% of the best threshold's throughput."))
     };
-    let why = "A miss costs far more here than a read that a write has slowed, so admitting more pays, above all while the tier fills.";
+    let why = "Where a miss costs far more than a read that a write has slowed, admitting more pays, above all while the tier fills.";
     for (claim, labels, needed) in
         [(TEN_IS_BEST, &["10%"][..], 95.0), (NEARBY_WILL_DO, &["5%", "10%", "30%"], 80.0)]
     {

@@ -25,16 +25,19 @@ const POLICIES: [Admission; 5] = [
 ];
 
 const ADMITTING_ALL_COSTS: Claim = Claim {
+    id: "admitting_all_costs",
     claim: "Admitting every block slows small workloads.",
     paper: "By about 20% if they only read, and by up to 91%.",
     test: "`always` costs some workload 20% or more.",
 };
 const THROTTLING_IS_FREE: Claim = Claim {
+    id: "throttling_is_free",
     claim: "Small-bypass with the overhead bypass removes that cost.",
     paper: "Completely.",
     test: "`paper` costs no workload over 10%.",
 };
 const WRITERS_FREE_BLOCKS: Claim = Claim {
+    id: "writers_free_blocks",
     claim: "Workloads that overwrite free most of the blocks that were admitted.",
     paper: "Those are the ones that small-bypass alone does not help.",
     test: "Under `always`, the workload of updates frees over half.",

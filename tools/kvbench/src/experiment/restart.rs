@@ -35,16 +35,19 @@ const PERSISTENT: &str = "persistent";
 const NEW_KEYS: &str = "new keys only";
 
 const FORGETTING_COSTS: Claim = Claim {
+    id: "forgetting_costs",
     claim: "A volatile cache misses far more after a crash.",
     paper: "A significant increase on APP, USR and ETC.",
     test: "On each, the first window misses 5 points more than the last before.",
 };
 const REMEMBERING_DOES_NOT: Claim = Claim {
+    id: "remembering_does_not",
     claim: "A persistent cache shows no disruption.",
     paper: "None is visible, on any of the four.",
     test: "On each, the first window is within 2 points of the last before.",
 };
 const INSERTS_NEED_NO_FLUSH: Claim = Claim {
+    id: "inserts_need_no_flush",
     claim: "Inserts need no flush, and replacements share one.",
     paper: "Only deletes and updates are flushed.",
     test: "Setting new keys in a full cache takes under 0.1 flushes each.",

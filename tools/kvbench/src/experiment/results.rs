@@ -176,6 +176,8 @@ impl Display for Verdict {
 /// What a paper found, and what it takes to find the same.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Claim {
+    /// For programs. The rest is prose, which may be reworded.
+    pub id: &'static str,
     pub claim: &'static str,
     pub paper: &'static str,
     pub test: &'static str,
@@ -218,9 +220,9 @@ pub struct Recommendation {
     pub dram_bytes: u64,
     pub tier_bytes: u64,
     pub price: f64,
-    /// The next two are relative to DRAM alone.
-    pub throughput: f64,
-    pub throughput_per_price: f64,
+    /// The next two are multiples of what DRAM alone gives.
+    pub relative_throughput: f64,
+    pub relative_throughput_per_price: f64,
     pub best_in_repeats: usize,
 }
 
@@ -279,7 +281,7 @@ mod tests {
         let mut report = Conditions { repeats: 2, ..Conditions::default() }.report("", "", "", "");
         for least in [0.5, 1.0, 2.0] {
             report.judge(
-                Claim { claim: "", paper: "", test: "" },
+                Claim { id: "", claim: "", paper: "", test: "" },
                 Basis::Measured,
                 "why",
                 |pick| {

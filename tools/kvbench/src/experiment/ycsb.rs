@@ -11,26 +11,31 @@ const TIERS_GB: [u32; 3] = [64, 128, 252];
 const POLICIES: [Admission; 3] = [Admission::WriteAround, Admission::Paper, Admission::Adaptive];
 
 const UNTHROTTLED_GAINS_NOTHING: Claim = Claim {
+    id: "unthrottled_gains_nothing",
     claim: "Write-around, as in OpenCAS, gains nothing from the tier.",
     paper: "No benefit on any workload.",
     test: "Its median gain over the 15 cases is under a tenth.",
 };
 const THROTTLED_WINS: Claim = Claim {
+    id: "throttled_wins",
     claim: "The paper's policy beats write-around.",
     paper: "In all cases.",
     test: "It is faster in all 15.",
 };
 const UNTHROTTLED_WRITES_MORE: Claim = Claim {
+    id: "unthrottled_writes_more",
     claim: "Write-around writes far more to the tier.",
     paper: "Two orders of magnitude more.",
     test: "The median over the 15 cases is 30 times or more.",
 };
 const A_IS_UNCHANGED: Claim = Claim {
+    id: "a_is_unchanged",
     claim: "The paper's policy leaves A as it is.",
     paper: "Unchanged.",
     test: "A is within a fifth of no tier at each size.",
 };
 const MEMORY_MODE: Claim = Claim {
+    id: "memory_mode",
     claim: "Memory Mode wins when NVRAM is ample, and loses when it is scarce.",
     paper: "It loses by 30% to 169% at 64 GB.",
     test: "None.",
@@ -79,7 +84,7 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
         let ((least, most), median) = (extremes(cases(pick, policy)), median(cases(pick, policy)));
         (median, format!("{least:.2} to {most:.2} times no tier, and {median:.2} at the median."))
     };
-    let why = "The disk is far slower than the paper's Optane SSD, so even a read that writes have slowed beats a miss.";
+    let why = "On a disk slower than the paper's Optane SSD, even a read that writes have slowed beats a miss.";
     report.judge(UNTHROTTLED_GAINS_NOTHING, lab.basis(), why, |pick| {
         let (median, seen) = summary(pick, "write-around");
         (median < 1.1, seen)

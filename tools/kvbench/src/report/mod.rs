@@ -1,4 +1,7 @@
 //! Results for people to read: as text in a terminal, or as a page of HTML.
+//!
+//! [`text`] and [`page`] show a run, with [`columns`] and [`chart`]. [`findings`] shows experiments,
+//! with [`plot`].
 
 mod axis;
 mod chart;

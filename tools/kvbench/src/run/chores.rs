@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::client::check;
 use super::control::{Control, Phase};
@@ -136,9 +136,13 @@ impl<'a> Chore<'a> {
         let step = (truncate.keep * u64::from(truncate.percent) / 100).max(1);
         let doomed =
             records.floor()..records.floor() + self.excess(truncate).next_multiple_of(step);
+        let mut keys = Key::new(data.keys);
+        ensure!(
+            keys.of(records.frontier()).len() == keys.of(0).len(),
+            "the records have outgrown key_sz, so their keys no longer sort by age: raise it"
+        );
         records.raise_floor(doomed.end);
         self.shard.save_manifest()?;
-        let mut keys = Key::new(data.keys);
         if truncate.one_by_one {
             for record in doomed {
                 main.of(record).delete(keys.of(record))?;

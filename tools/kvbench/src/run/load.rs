@@ -9,15 +9,16 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
-use tierstone::{Options, Table};
+use nvcache::Backing;
+use tierstone::{Compression, Options, Table};
 
 use super::manifest::Manifest;
-use super::outcome::Loaded;
+use super::outcome::Outcome;
 use super::session::Session;
 use super::shard::{Shard, Tables, index_key};
 use super::{Setup, progress, site, spawn};
 use crate::generate::{Key, KeyFormat, Random, Values, hashed_in_key_order, stream};
-use crate::workload::{Compression, Workload};
+use crate::workload::Workload;
 
 /// A bulk load ends in a sync, which a small table does not repay.
 const MIN_BULK_RECORDS: u64 = 5000;
@@ -28,16 +29,20 @@ const CHUNK: u64 = 1000;
 /// Tells the load's random streams from the workers'.
 const STREAM: u64 = u64::MAX;
 
-pub fn prepare(workload: &Workload, setup: &Setup, loaded: &mut Loaded) -> Result<Vec<Shard>> {
+pub fn prepare(workload: &Workload, setup: &Setup, outcome: &mut Outcome) -> Result<Vec<Shard>> {
+    if let Some(tier) = &setup.tier {
+        // Now, and not after a long load.
+        tier.open(Backing::Direct)?;
+    }
     let databases = workload.data.databases;
     let dirs = (0..databases).map(|database| match databases {
         1 => setup.dir.clone(),
         _ => setup.dir.join(format!("db{database:02}")),
     });
-    let bar = progress::bar(setup, "load", workload.data.records());
+    let bar = progress::bar("load", workload.data.records());
     let loader = Loader { workload, setup, bar: &bar };
     let named = |dir: PathBuf| {
-        let shard = loader.prepare(&dir, loaded);
+        let shard = loader.prepare(&dir, outcome);
         shard.with_context(|| format!("database {}", dir.display()))
     };
     dirs.map(named).collect()
@@ -50,7 +55,7 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    fn prepare(&self, dir: &Path, loaded: &mut Loaded) -> Result<Shard> {
+    fn prepare(&self, dir: &Path, outcome: &mut Outcome) -> Result<Shard> {
         let Workload { load, engine, .. } = self.workload;
         let plain = &self.setup.options;
         let with_tier = self.setup.tier.iter().cloned().fold(plain.clone(), Options::tier);
@@ -58,16 +63,22 @@ impl Loader<'_> {
             |options: &Options, manifest| Shard::new(dir.into(), options.open(dir)?, manifest);
 
         let manifest = self.manifest(dir)?;
+        let (stored, asked) = (&manifest.blocks, Manifest::new(self.workload).blocks);
+        if *stored != asked {
+            let dir = dir.display();
+            let warning = format!("{dir} was loaded with {stored}, so only new blocks get {asked}");
+            outcome.warnings.push(warning);
+        }
         let db = if load.reopen { plain } else { &with_tier }.open(dir)?;
         manifest.save(&db)?;
         let is_loaded = manifest.present.is_some();
         let mut shard = Shard::new(dir.into(), db, manifest)?;
         if is_loaded {
-            loaded.reused = true;
+            outcome.load.reused = true;
         } else {
             let start = Instant::now();
             self.fill(&mut shard)?;
-            loaded.add(self.bar.position(), start.elapsed());
+            outcome.load.add(self.bar.position(), start.elapsed());
         }
         if load.reopen && !self.setup.interrupted() {
             let manifest = shard.manifest();
@@ -92,6 +103,10 @@ impl Loader<'_> {
             stored => stored,
         };
         ensure!(
+            data.databases == 1 || Manifest::find(&self.setup.dir, &self.setup.options)?.is_none(),
+            "its parent is a database itself; name another --dir"
+        );
+        ensure!(
             load.create,
             "create=false, but there is no data: first load it into the same --dir"
         );
@@ -99,7 +114,7 @@ impl Loader<'_> {
             Shard::new(dir.into(), self.setup.options.open(dir)?, unfinished)?.drop_tables()?;
         }
         site::ensure_room(&self.setup.dir, self.least_bytes_left())?;
-        Ok(Manifest { data: data.clone(), present: None })
+        Ok(Manifest::new(self.workload))
     }
 
     /// A lower bound on the disk space of the records not yet loaded.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tierstone::{Db, Error, Options};
 
 use crate::generate::ValueFormat;
-use crate::workload::{Collection, Data};
+use crate::workload::{Collection, Data, Workload};
 
 /// In the default table, which workloads do not otherwise use.
 const KEY: &str = "kvbench manifest";
@@ -19,11 +19,20 @@ const KEY: &str = "kvbench manifest";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub data: Data,
+    /// The compression and the page size that the data was loaded with.
+    pub blocks: String,
     /// The records of the main collection that must exist, or `None` until the load is complete.
     pub present: Option<Range<u64>>,
 }
 
 impl Manifest {
+    /// That of a workload's data before it is loaded.
+    pub fn new(Workload { data, engine, .. }: &Workload) -> Self {
+        let pages = engine.page_size.map(|size| format!(" and pages of {size} bytes"));
+        let blocks = format!("compression {}{}", engine.compression, pages.unwrap_or_default());
+        Self { data: data.clone(), blocks, present: None }
+    }
+
     /// Looks into `dir` without changing it. Gives `None` if it holds no data.
     pub fn find(dir: &Path, options: &Options) -> Result<Option<Self>> {
         let db = match options.clone().create(false).read_only(true).open(dir) {

@@ -1,5 +1,5 @@
 //! Runs a workload on the engine: [`run`] takes a [`Workload`] and a [`Setup`] and gives an
-//! [`Outcome`]. It prints nothing but the progress that the setup asks for.
+//! [`Outcome`]. It prints nothing but its [`progress`].
 //!
 //! - [`site`] owns the temporary files, and [`manifest`] recognises data from an earlier run.
 //! - [`shard`] is one open database, [`records`] what is known to be in it, and [`load`] fills it.
@@ -52,8 +52,6 @@ pub struct Setup {
     pub tier: Option<Tier>,
     /// Setting this ends the run early, with the results so far.
     pub interrupt: Arc<AtomicBool>,
-    /// Whether to draw a progress bar, if standard error is a terminal.
-    pub progress: bool,
 }
 
 impl Setup {
@@ -67,7 +65,7 @@ impl Setup {
 pub fn run(workload: &Workload, setup: &Setup) -> Result<Outcome> {
     workload.validate()?;
     let mut outcome = Outcome::new(workload);
-    let shards = load::prepare(workload, setup, &mut outcome.load)?;
+    let shards = load::prepare(workload, setup, &mut outcome)?;
     if outcome.load.reused {
         outcome.records = shards.iter().map(Shard::record_count).sum();
     }
@@ -128,6 +126,12 @@ fn finish(workload: &Workload, shard: Shard, outcome: &mut Outcome) -> Result<()
     } else if workload.groups.iter().any(|group| group.mix.insert > 0.0) {
         shard.save_manifest()?;
     }
-    outcome.file_bytes += shard.db.stats().space.file_bytes;
+    if !workload.engine.read_only {
+        // Or the file would lack whatever the run left in memory.
+        shard.db.checkpoint()?;
+    }
+    let stats = shard.db.stats();
+    outcome.file_bytes += stats.space.file_bytes;
+    outcome.engine.tier.iter_mut().for_each(|tier| tier.medium = stats.tier.medium);
     shard.db.close().context("cannot close the database")
 }

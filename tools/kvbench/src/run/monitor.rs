@@ -65,7 +65,7 @@ impl<'a> Monitor<'a> {
     pub fn watch(&mut self, setup: &Setup, workers_done: impl Fn() -> bool) {
         let schedule = &self.workload.run;
         let cut_short = || setup.interrupted() || self.control.phase() == Phase::Stopped;
-        self.warm_up(setup, cut_short);
+        self.warm_up(cut_short);
 
         self.at_start = Activity::of(self.shards);
         self.at_sample = self.at_start;
@@ -77,7 +77,7 @@ impl<'a> Monitor<'a> {
         // A workload of chores alone has no workers to wait for.
         let finished =
             || workers_done() && (self.workload.threads() > 0 || schedule.seconds.is_none());
-        let bar = progress::bar(setup, "run", PROGRESS_STEPS);
+        let bar = progress::bar("run", PROGRESS_STEPS);
         let (limit, mut shown) = (schedule.seconds.unwrap_or(f64::INFINITY), 0.0);
         loop {
             self.seconds = self.start.elapsed().as_secs_f64();
@@ -102,12 +102,12 @@ impl<'a> Monitor<'a> {
         }
     }
 
-    fn warm_up(&self, setup: &Setup, cut_short: impl Fn() -> bool) {
+    fn warm_up(&self, cut_short: impl Fn() -> bool) {
         let length = Duration::from_secs_f64(self.workload.run.warmup_seconds);
         if length.is_zero() {
             return;
         }
-        let bar = progress::bar(setup, "warm-up", length.as_millis() as u64);
+        let bar = progress::bar("warm-up", length.as_millis() as u64);
         let start = Instant::now();
         self.control.enter(Phase::Warmup);
         while start.elapsed() < length && !cut_short() {

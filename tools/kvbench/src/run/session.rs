@@ -26,7 +26,7 @@ impl Session {
         look: impl FnOnce(&[u8]) -> T,
     ) -> Result<Option<T>> {
         match &self.0 {
-            Some(txn) => Ok(txn.get(table, key)?.map(|value| look(&value))),
+            Some(txn) => txn.get_with(table, key, look),
             None => table.get_with(key, look),
         }
     }

@@ -21,13 +21,14 @@ pub struct Shard {
     pub index: Option<Table>,
     pub log: Option<LogTable>,
     pub records: Records,
+    blocks: String,
     loaded: bool,
 }
 
 impl Shard {
     /// Opens or creates the tables that `manifest` describes.
     pub fn new(dir: PathBuf, db: Db, manifest: Manifest) -> Result<Self> {
-        let Manifest { data, present } = manifest;
+        let Manifest { data, blocks, present } = manifest;
         let side_table = |suffix| db.table(format!("{}_{suffix}", data.main.name));
         for idle in 0..data.idle_tables {
             side_table(format!("idle{idle:05}"))?;
@@ -40,6 +41,7 @@ impl Shard {
             log: log.transpose()?,
             loaded: present.is_some(),
             records: Records::new(present.unwrap_or(0..0)),
+            blocks,
             dir,
             db,
             data,
@@ -59,7 +61,11 @@ impl Shard {
 
     pub fn manifest(&self) -> Manifest {
         let present = self.records.floor()..self.records.frontier();
-        Manifest { data: self.data.clone(), present: self.loaded.then_some(present) }
+        Manifest {
+            data: self.data.clone(),
+            blocks: self.blocks.clone(),
+            present: self.loaded.then_some(present),
+        }
     }
 
     pub fn save_manifest(&self) -> Result<()> {

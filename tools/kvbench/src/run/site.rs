@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::{Builder, TempDir, TempPath};
+use tierstone::Options;
 
 use super::Setup;
 use crate::units;
@@ -49,9 +50,15 @@ impl Site {
         self.tier_file.as_deref()
     }
 
-    /// Whether the tier is on the system's shared-memory file system.
+    /// Whether the tier is on a file system in memory.
     pub fn tier_is_in_memory(&self) -> bool {
-        self.tier_file().is_some_and(|file| file.starts_with(SHARED_MEMORY))
+        self.tier_file().and_then(Path::parent).is_some_and(is_in_memory)
+    }
+
+    /// Whether reads here can bypass the operating system's cache, and so go to a device.
+    pub fn has_direct_io(&self) -> bool {
+        !is_in_memory(&self.dir)
+            && Options::new().direct_io(true).open(self.dir.join("probe")).is_ok()
     }
 
     /// The setup that `engine` describes, at this site.
@@ -62,7 +69,6 @@ impl Site {
             options: engine.options(),
             tier: tier.map(|(settings, file)| settings.tier(file)),
             interrupt: Arc::clone(interrupt),
-            progress: true,
         }
     }
 
@@ -121,4 +127,16 @@ pub fn ensure_room(dir: &Path, bytes: u64) -> Result<()> {
 fn free_space(dir: &Path) -> Option<u64> {
     let space = rustix::fs::statvfs(dir).ok()?;
     Some(space.f_bavail.saturating_mul(space.f_frsize))
+}
+
+/// tmpfs accepts direct I/O on recent kernels, though it has no device.
+#[cfg(target_os = "linux")]
+fn is_in_memory(dir: &Path) -> bool {
+    const TMPFS: u32 = 0x0102_1994;
+    rustix::fs::statfs(dir).is_ok_and(|fs| fs.f_type as u32 == TMPFS)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_in_memory(_: &Path) -> bool {
+    false
 }

@@ -94,7 +94,8 @@ impl Replay {
         let lookups = Arc::new(AtomicU64::new(0));
         let (elapsed, rate) = (Arc::clone(&lookups), args.rate);
         let clock = move || Duration::from_secs(elapsed.load(Relaxed)) / rate;
-        let cache = tier.admission(args.admission).clock(clock).open(Backing::Direct)?;
+        let cache =
+            nvcache::lab::clocked(tier.admission(args.admission), clock).open(Backing::Direct)?;
         Ok(Self { cache, lookups, block: [0; BLOCK] })
     }
 

@@ -2,12 +2,10 @@
 
 use std::fmt::{self, Display};
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
 use serde::{Serialize, Serializer};
-use tierstone::{Admission, Medium, Options, Tier};
+use tierstone::{Admission, Compression, Durability, Medium, Options, Tier};
 
 use crate::units::{self, MIB};
 
@@ -17,6 +15,7 @@ pub struct Engine {
     pub cache_size: u64,
     #[serde(serialize_with = "by_name")]
     pub compression: Compression,
+    #[serde(serialize_with = "by_name")]
     pub durability: Durability,
     pub direct_io: bool,
     /// Applies once the load is done.
@@ -51,16 +50,8 @@ impl Engine {
         let mut options = Options::new()
             .cache_size(self.cache_size)
             .direct_io(self.direct_io)
-            .compression(match self.compression {
-                Compression::None => tierstone::Compression::None,
-                Compression::Lz4 => tierstone::Compression::Lz4,
-                Compression::Zstd(level) => tierstone::Compression::Zstd(level),
-            })
-            .durability(match self.durability {
-                Durability::Sync => tierstone::Durability::Sync,
-                Durability::Buffered => tierstone::Durability::Buffered,
-                Durability::Checkpoint => tierstone::Durability::Checkpoint,
-            });
+            .compression(self.compression)
+            .durability(self.durability);
         if let Some(size) = self.page_size {
             options = options.page_size(size);
         }
@@ -130,49 +121,6 @@ impl TierSettings {
             tier = tier.os_cache_size(size);
         }
         tier
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum Durability {
-    Sync,
-    Buffered,
-    Checkpoint,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Compression {
-    None,
-    Lz4,
-    Zstd(i32),
-}
-
-impl Compression {
-    pub const ZSTD: Self = Self::Zstd(3);
-}
-
-impl FromStr for Compression {
-    type Err = anyhow::Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        Ok(match (name, name.strip_prefix("zstd:").map(str::parse)) {
-            ("none", _) => Self::None,
-            ("lz4", _) => Self::Lz4,
-            ("zstd", _) => Self::ZSTD,
-            (_, Some(Ok(level @ 1..=22))) => Self::Zstd(level),
-            _ => bail!("expected none, lz4, zstd, or zstd:LEVEL with a level from 1 to 22"),
-        })
-    }
-}
-
-impl Display for Compression {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::None => write!(f, "none"),
-            Self::Lz4 => write!(f, "lz4"),
-            Self::Zstd(level) => write!(f, "zstd:{level}"),
-        }
     }
 }
 

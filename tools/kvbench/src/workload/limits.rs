@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::Workload;
 use crate::generate::KeyFormat;
-use crate::units::{self, GIB, KIB, MIB, TIB};
+use crate::units::{self, GIB, MIB, TIB};
 
 pub const MAX_FILE_SIZE: u64 = MIB;
 pub const MAX_NESTING: usize = 8;
@@ -17,8 +17,8 @@ pub const MAX_TABLES: u32 = 99_999;
 pub const MAX_RECORDS: u64 = 1_000_000_000_000;
 pub const MAX_RATE: u64 = 1_000_000_000;
 pub const MAX_SECONDS: f64 = 366.0 * 24.0 * 3600.0;
-pub const MAX_KEY_SIZE: u32 = 16 * KIB as u32;
-pub const MAX_VALUE_SIZE: u32 = 512 * MIB as u32;
+pub const MAX_KEY_SIZE: u32 = tierstone::MAX_KEY_LEN as u32;
+pub const MAX_VALUE_SIZE: u32 = tierstone::MAX_VALUE_LEN as u32;
 pub const MIN_CACHE_SIZE: u64 = MIB;
 pub const MAX_CACHE_SIZE: u64 = 64 * TIB;
 

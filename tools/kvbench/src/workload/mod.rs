@@ -25,7 +25,7 @@ mod ycsb;
 use serde::{Deserialize, Serialize};
 
 use crate::generate::{KeyFormat, Lengths, Popularity, ValueFormat};
-pub use engine::{Compression, Durability, Engine, TierSettings};
+pub use engine::{Engine, TierSettings};
 
 /// A complete benchmark.
 #[derive(Clone, Debug, PartialEq, Serialize)]

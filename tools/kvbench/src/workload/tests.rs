@@ -2,6 +2,8 @@
 
 use tierstone::Admission;
 
+use tierstone::{Compression, Durability};
+
 use super::*;
 use crate::units::{GIB, MIB};
 
@@ -100,7 +102,7 @@ fn repeated_config_lines_add_up_and_map_to_the_engines_options() {
     };
     let expected = Engine {
         cache_size: 64 * MIB,
-        compression: Compression::ZSTD,
+        compression: Compression::Zstd(3),
         durability: Durability::Sync,
         direct_io: true,
         read_only: false,

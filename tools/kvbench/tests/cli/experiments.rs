@@ -105,3 +105,16 @@ fn flags_that_cannot_work_are_refused_before_anything_runs() {
     }
     assert!(!bench.path("kvbench-experiments").exists());
 }
+
+#[test]
+fn earlier_results_are_replaced_but_no_other_file() {
+    let bench = Bench::new();
+    for _ in 0..2 {
+        bench.stdout(&format!("experiment device --quick --out out {TINY}"));
+    }
+    assert!(bench.path("out/device.html").exists() && !bench.path("out/experiments.html").exists());
+    assert_eq!(report(&bench, "device")["findings"][0]["id"], "writes_hurt");
+    bench.write("cost.json", "{}");
+    bench.assert_refused("experiment all --out .", "cost.json is not kvbench's");
+    assert_eq!(bench.read("cost.json"), "{}");
+}

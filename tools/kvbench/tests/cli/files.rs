@@ -135,3 +135,25 @@ fn a_load_that_was_interrupted_is_not_mistaken_for_data() {
     assert_eq!(bench.run("w --dir db -o icount=6000")["load"]["records"], 6000);
     assert_eq!(crate::rows(&bench.open("db"), "test").len(), 6000);
 }
+
+#[test]
+fn data_that_was_loaded_under_another_compression_is_a_warning() {
+    let bench = Bench::new();
+    let warnings = |flags: &str| {
+        bench.run(&format!("ycsb-c --scale 0.001 --dir db {flags}"))["warnings"].to_string()
+    };
+    assert_eq!(warnings("--compression none --report db/page.html"), "[]");
+    assert!(warnings("--compression zstd").contains("loaded with compression none"));
+    assert_eq!(warnings("--compression none"), "[]");
+}
+
+#[test]
+fn a_bad_tier_or_a_database_in_the_way_is_refused_before_the_load() {
+    let bench = Bench::new();
+    bench.write("notes", "mine");
+    bench.assert_refused("run ycsb-c --dir new --tier notes --tier-size 16MiB", "is not a tier");
+    assert_eq!(std::fs::read_dir(bench.path("new")).unwrap().count(), 0);
+    bench.open("own").put("k", "v").unwrap();
+    bench.assert_refused("run mixgraph --scale 0.001 --dir own", "did not create this database");
+    assert!(!bench.path("own/db00").exists());
+}

@@ -49,6 +49,7 @@ fn a_bad_line_is_named_and_exactly_the_lines_before_it_are_written() {
         (br#"{"value":"2"}"#, "no `key`"),
         (br#"{"key":"b","vaule":"2"}"#, "unknown field `vaule`"),
         (br#"{"key":"b","value":2}"#, "expected a string"),
+        (br#"{"table":null,"key":"b","value":"2"}"#, "expected a string"),
         (br#"{"key":"b","key":"c","value":"2"}"#, "duplicate field"),
         (br#"{"key":"b","key_base64":"Yg==","value":"2"}"#, "not both"),
         (br#"{"key_base64":"!","value":"2"}"#, "not base64"),
@@ -82,4 +83,9 @@ fn the_last_line_for_a_key_wins_across_batches() {
     kv.write("in", (0..10).map(line).collect::<String>());
     assert_eq!(kv.json("load db in --create")["rows"], 10);
     assert!(kv.ok("get db k --raw") == "9".repeat(1 << 20));
+}
+
+#[test]
+fn input_without_end_is_refused() {
+    assert_eq!(Sandbox::new().error(3, "load db /dev/zero --create")["line"], 1);
 }

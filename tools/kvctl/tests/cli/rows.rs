@@ -66,3 +66,19 @@ fn a_closed_pipe_ends_the_output_quietly() {
         assert_eq!((output.status.code(), output.stderr), (Some(0), vec![]));
     }
 }
+
+#[test]
+fn a_tables_name_reads_back_as_printed() {
+    let kv = Sandbox::new();
+    kv.open("db").table("a\\b\n").unwrap().put("k", "v").unwrap();
+    let name = kv.ok("tables db").lines().next().unwrap().to_owned();
+    assert_eq!(kv.ok(&format!("get db k --table {name}")), "v\n");
+    assert!(kv.exits(2, r"scan db --table \xff").1.contains("UTF-8"));
+}
+
+#[test]
+fn a_refused_put_creates_no_database() {
+    let kv = Sandbox::new();
+    assert!(kv.exits(3, &format!("put db {} v --create", "k".repeat(20_000))).1.contains("limit"));
+    assert!(!kv.path("db").exists());
+}

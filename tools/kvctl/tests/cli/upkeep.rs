@@ -11,8 +11,8 @@ fn stats_and_verify_describe_the_database() {
     let kv = Sandbox::with_rows(100);
     assert_eq!(kv.json("verify db")["rows"], 100);
     assert!(kv.ok("verify db").starts_with("sound: tables 1, rows 100,"));
-    assert_eq!(kv.json("stats db")["cache"]["size"], 32 << 20);
-    assert!(kv.ok("stats db --cache-mib 1").contains("cache.size\t1048576\n"));
+    assert_eq!(kv.json("stats db")["cache"]["size_bytes"], 32 << 20);
+    assert!(kv.ok("stats db --cache-size 1MiB").contains("cache.size_bytes\t1048576\n"));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use tierstone::{Compression, Durability, Options, Tier};
+use tierstone::{Options, Tier};
 
 use crate::Error;
 
@@ -32,10 +32,10 @@ pub fn parse(lines: &[String]) -> Result<Options, Error> {
     if let Some(size) = properties.get("cachesize", size)? {
         options = options.cache_size(size);
     }
-    if let Some(durability) = properties.get("durability", durability)? {
+    if let Some(durability) = properties.get("durability", str::parse)? {
         options = options.durability(durability);
     }
-    if let Some(compression) = properties.get("compression", compression)? {
+    if let Some(compression) = properties.get("compression", str::parse)? {
         options = options.compression(compression);
     }
     if let Some(direct) = properties.get("directio", str::parse)? {
@@ -84,23 +84,4 @@ fn tier(properties: &Properties) -> Result<Tier, Error> {
 fn size(text: &str) -> Result<u64, &'static str> {
     let size = parse_size::Config::new().with_binary().parse_size(text);
     size.map_err(|_| "expected a size such as 256MiB")
-}
-
-fn durability(name: &str) -> Result<Durability, &'static str> {
-    match name {
-        "sync" => Ok(Durability::Sync),
-        "buffered" => Ok(Durability::Buffered),
-        "checkpoint" => Ok(Durability::Checkpoint),
-        _ => Err("expected sync, buffered or checkpoint"),
-    }
-}
-
-fn compression(name: &str) -> Result<Compression, &'static str> {
-    match (name, name.strip_prefix("zstd:").map(str::parse)) {
-        ("none", _) => Ok(Compression::None),
-        ("lz4", _) => Ok(Compression::Lz4),
-        ("zstd", _) => Ok(Compression::Zstd(3)),
-        (_, Some(Ok(level @ 1..=22))) => Ok(Compression::Zstd(level)),
-        _ => Err("expected none, lz4, zstd, or zstd:LEVEL with a level from 1 to 22"),
-    }
 }

@@ -4,13 +4,13 @@
 //! compression and no timed checkpoints. Only the page size stays the engine's own.
 
 use anyhow::{Context, Result};
-use tierstone::Admission;
+use tierstone::{Admission, Compression, Durability};
 
 use super::syntax;
 use crate::units::{self, KIB, MIB};
 use crate::workload::limits::{MAX_CACHE_SIZE, MIN_CACHE_SIZE};
 use crate::workload::settings::{Setting, Settings, Unmatched, Vocabulary, Warnings};
-use crate::workload::{Compression, Durability, Engine, TierSettings};
+use crate::workload::{Engine, TierSettings};
 
 pub const LOCAL_DATA: &str = "all data stays in the database's directory";
 const BTREE: &str = "every table is a B-tree";
@@ -176,14 +176,14 @@ fn compression(setting: Option<&Setting>, warnings: &mut Warnings) -> Result<Com
     Ok(match setting.one_of(&["none", "lz4", "zstd", "snappy", "zlib"])? {
         "none" => Compression::None,
         "lz4" => Compression::Lz4,
-        "zstd" => Compression::ZSTD,
+        "zstd" => Compression::Zstd(3),
         "snappy" => {
             warnings.add(&setting.key, "LZ4 is used instead of snappy");
             Compression::Lz4
         }
         _ => {
             warnings.add(&setting.key, "zstd is used instead of zlib");
-            Compression::ZSTD
+            Compression::Zstd(3)
         }
     })
 }

@@ -1,0 +1,70 @@
+//! Loading a snapshot, in key order, into a new data file. That file gets its real name only once
+//! it is complete and durable.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tierstone_blockmgr::fs::Dir;
+use tierstone_blockmgr::{BlockManager, Config, Error, Manifest, Result};
+use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+
+use crate::engine::Engine;
+use crate::open::{DATA_FILE, PARTIAL_FILE};
+use crate::options::Options;
+
+/// The copy is only appended to, so it needs little cache.
+const CACHE_SIZE: u64 = 2 << 20;
+
+/// Builds a database in an empty directory from what `fill` loads.
+pub(crate) fn write_copy(
+    options: &Options,
+    path: &Path,
+    fill: impl FnOnce(&Tree) -> Result<()>,
+) -> Result<()> {
+    let dir = Dir::new(options.fs.clone(), path)?;
+    dir.create()?;
+    if !dir.list()?.is_empty() {
+        return Err(Error::NotEmpty { path: dir.path().to_owned() });
+    }
+    let _lock = dir.lock()?;
+    let config =
+        Config { direct_io: false, read_only: false, tier: None, ..options.blocks.clone() };
+    let build = || {
+        BlockManager::create(&dir, PARTIAL_FILE, &config)?;
+        let blocks = Arc::new(BlockManager::open(&dir, PARTIAL_FILE, &config)?);
+        blocks.load_free_space()?;
+        let tree =
+            tierstone_btree::Config { cache_size: CACHE_SIZE, read_only: false, ..options.tree() };
+        let tree = Tree::new(blocks.clone(), tree);
+        fill(&tree)?;
+        let (root, capture) = tree.upkeep().write_out(&tree.snapshot(), || blocks.capture())?;
+        blocks.commit(capture, Manifest { root, ..Manifest::default() })?;
+        blocks.trim(0)?;
+        dir.rename(PARTIAL_FILE, DATA_FILE)?;
+        dir.sync()?;
+        dir.sync_ancestors()
+    };
+    build().map_err(|error| {
+        let _ = [PARTIAL_FILE, DATA_FILE].map(|name| dir.remove(name));
+        match error {
+            // It is the copy that failed to sync, and the original goes on.
+            Error::Halted { cause, .. } => Error::clone(&cause),
+            other => other,
+        }
+    })
+}
+
+impl Engine {
+    pub fn backup(&self, path: &Path) -> Result<()> {
+        self.health.check_open()?;
+        let mut cursor = Cursor::new(self.tree.snapshot(), KeyRange::all(), false);
+        write_copy(&self.options, path, |tree| {
+            let mut loader = Loader::new(tree);
+            while cursor.advance(&self.tree)? {
+                self.health.check_open()?;
+                loader.push(Key::from_slice(cursor.key()), cursor.take_value())?;
+            }
+            loader.flush()
+        })
+    }
+}
