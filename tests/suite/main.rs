@@ -8,6 +8,7 @@ mod encryption;
 mod failures;
 mod fixture;
 mod footprint;
+mod formats;
 mod isolation;
 mod model;
 mod operations;
