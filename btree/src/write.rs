@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tierstone_blockmgr::Result;
 
 use crate::descend::resident_leaf;
-use crate::heap::Shared;
+use crate::heap::{self, Shared};
 use crate::key::Commit;
 use crate::leaf::{Leaf, LeafState};
 use crate::node::{Node, Side};
@@ -47,6 +47,7 @@ impl Tree {
     /// pages and can fail. The leaf's own block is not read.
     #[inline]
     pub fn target(&self, key: &[u8]) -> Result<Target> {
+        heap::look_ahead();
         if let Some(leaf) = resident_leaf(&self.anchor, key, &self.epochs.pin()) {
             // It arrives while the commit is being logged.
             leaf.leaf().prefetch_overlay();

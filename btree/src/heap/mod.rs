@@ -6,81 +6,26 @@
 
 #![allow(unsafe_code)]
 
+mod segments;
 mod shared;
 mod shelves;
 mod slice;
 
 use std::alloc::{self, Layout};
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
-use dlmalloc::{Allocator, Dlmalloc};
-use memmap2::MmapMut;
+use dlmalloc::Dlmalloc;
 use parking_lot::Mutex;
 
+use self::segments::{Segment, Segments};
 pub(crate) use self::shared::{Counted, Shared};
 use self::shelves::Class;
 pub use self::slice::Slice;
 
-const HUGE_PAGE: usize = 2 << 20;
-
 /// From here on the system allocator is as good: it maps and unmaps each one.
 const LARGE: usize = 1 << 20;
 
-static HEAP: Mutex<Dlmalloc<Segments>> = Mutex::new(Dlmalloc::new_with_allocator(Segments {
-    maps: RefCell::new(BTreeMap::new()),
-    may_grow: true,
-}));
-
-struct Segments {
-    /// Anonymous mappings, by the address that the heap knows each by.
-    maps: RefCell<BTreeMap<usize, MmapMut>>,
-    may_grow: bool,
-}
-
-// SAFETY: each segment is a fresh, zeroed mapping that nothing else refers to, and it stays mapped
-// until the heap frees it whole. Its unused end keeps the heap from joining it to the next.
-unsafe impl Allocator for Segments {
-    fn alloc(&self, size: usize) -> (*mut u8, usize, u32) {
-        let mut segments = self.maps.borrow_mut();
-        // They grow, so that a cache of any size has only hundreds.
-        let size = size.max(segments.len() * HUGE_PAGE / 32).next_multiple_of(HUGE_PAGE);
-        let Some(Ok(mut map)) = self.may_grow.then(|| MmapMut::map_anon(size + HUGE_PAGE)) else {
-            return (ptr::null_mut(), 0, 0);
-        };
-        let skip = map.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
-        #[cfg(target_os = "linux")]
-        let _ = map.advise_range(memmap2::Advice::HugePage, skip, size);
-        let start = map.as_mut_ptr().wrapping_add(skip);
-        segments.insert(start.addr(), map);
-        (start, size, 0)
-    }
-
-    fn remap(&self, _: *mut u8, _: usize, _: usize, _: bool) -> *mut u8 {
-        ptr::null_mut()
-    }
-
-    fn free_part(&self, _: *mut u8, _: usize, _: usize) -> bool {
-        false
-    }
-
-    fn free(&self, start: *mut u8, _: usize) -> bool {
-        self.maps.borrow_mut().remove(&start.addr()).is_some()
-    }
-
-    fn can_release_part(&self, _: u32) -> bool {
-        true
-    }
-
-    fn allocates_zeros(&self) -> bool {
-        true
-    }
-
-    fn page_size(&self) -> usize {
-        4096
-    }
-}
+static HEAP: Mutex<Dlmalloc<Segments>> = Mutex::new(Dlmalloc::new_with_allocator(Segments::new()));
 
 /// Uninitialised memory for `layout`.
 #[inline]
@@ -123,6 +68,14 @@ fn free_shelved(pieces: Vec<shelves::Piece>) {
             // SAFETY: a piece owns an allocation of this heap, with its class's layout.
             unsafe { heap.free(start.as_ptr(), layout.size(), layout.align()) };
         }
+    }
+}
+
+/// Gets the next segment ready if the heap has just grown. Call it while nobody waits for you.
+#[inline]
+pub(crate) fn look_ahead() {
+    if let Some(segment) = Segment::wanted() {
+        HEAP.lock().allocator_mut().keep_spare(segment);
     }
 }
 
