@@ -15,7 +15,8 @@ const MODEL: &str = "No real medium was named with <code>--tier</code>, so resul
 
 const ALWAYS: &str = "Memory Mode needs the hardware, and was not run. Sizes are named as in the papers, \
     and were multiplied by the scale. The disk is this machine's own. A bar or a point is the median of \
-    the runs, and its whisker spans them. A finding has <i>held</i> if its test passed in every run, and \
+    the runs, and its whisker spans them. A missing one had nothing to count. \
+    A finding has <i>held</i> if its test passed in every run, and \
     is <i>mixed</i> if it passed in some.";
 
 pub struct FindingsPage<'a>(pub &'a [Report]);
