@@ -1,6 +1,6 @@
 //! The databases in `tests/fixtures`: how they were written, and what they hold.
 //!
-//! Those of a released format are never written again, so [`history`] may never change. It uses no
+//! Those of a released format are never written again, so `history` may never change. It uses no
 //! random numbers, whose sequence a dependency could alter.
 
 use std::collections::BTreeMap;
