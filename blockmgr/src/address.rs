@@ -4,7 +4,8 @@ use std::fmt;
 
 use crate::extents::Extent;
 
-/// Blocks start on sector boundaries, so that writing one never rewrites a sector of another.
+/// Blocks start on multiples of this, so that no two share a sector. Where a device's own is larger,
+/// a direct write rewrites its neighbours' bytes as they were.
 pub(crate) const SECTOR: u64 = 512;
 
 /// Names one block for ever.

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::address::{Address, BlockId, SECTOR};
 use crate::extents::Extents;
-use crate::header::{DATA_START, Header, LogStart, Manifest, SLOTS, Slot};
+use crate::header::{DATA_START, Header, Manifest, SLOTS, SegmentId, Slot};
 use crate::space::Pin;
 use crate::store::BlockManager;
 use crate::{Result, error};
@@ -96,8 +96,8 @@ impl BlockManager {
 
     /// Makes a captured tree the checkpoint that recovery uses.
     pub fn commit(&self, capture: Capture, manifest: Manifest) -> Result<()> {
-        let Capture { free_list, pin, unused, size } = capture;
-        let mut free = Extents::default();
+        let Capture { free_list, pin, mut unused, size } = capture;
+        let mut free = unused.pop().unwrap_or_default();
         unused.into_iter().for_each(|set| free.absorb(&set));
         let end =
             free.iter().next_back().filter(|last| last.end == size).map_or(size, |last| last.start);
@@ -119,7 +119,7 @@ impl BlockManager {
 
     /// Writes the last checkpoint's header again, naming `log`. What an open reads may be only in
     /// the page cache, so this comes before any space is reused or log deleted.
-    pub fn amend(&self, log: Option<LogStart>) -> Result<()> {
+    pub fn amend(&self, log: Option<SegmentId>) -> Result<()> {
         let mut durable = self.durable.lock();
         let mut header = durable.header.clone();
         header.manifest.log = log;

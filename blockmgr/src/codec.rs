@@ -22,7 +22,8 @@ pub enum Compression {
     /// The fastest to read back.
     #[default]
     Lz4,
-    /// Smaller and slower, at a level from 1 to 22, or a negative one for more speed.
+    /// Smaller and slower, at a level from 1 to 22, or a negative one for more speed. Zero is
+    /// zstd's default.
     Zstd(i32),
 }
 

@@ -5,6 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::FORMAT_VERSION;
+
 /// A result whose error is Tierstone's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -46,6 +48,7 @@ pub enum Error {
 
     /// The file was not written by Tierstone. It was left untouched.
     #[error("{} is not a Tierstone file", path.display())]
+    #[non_exhaustive]
     Foreign {
         /// The file.
         path: PathBuf,
@@ -53,6 +56,7 @@ pub enum Error {
 
     /// The file was written by a later version of Tierstone. It was left untouched.
     #[error("{} has format {found}, and this version reads up to {supported}: upgrade Tierstone", path.display())]
+    #[non_exhaustive]
     NewerFormat {
         /// The file.
         path: PathBuf,
@@ -64,6 +68,7 @@ pub enum Error {
 
     /// There is no database here, and the options forbid creating one.
     #[error("there is no database in {}", path.display())]
+    #[non_exhaustive]
     NotFound {
         /// The directory.
         path: PathBuf,
@@ -71,6 +76,7 @@ pub enum Error {
 
     /// The target of a backup or a salvage already holds files.
     #[error("{} is not empty: name a new directory", path.display())]
+    #[non_exhaustive]
     NotEmpty {
         /// The directory.
         path: PathBuf,
@@ -86,6 +92,7 @@ pub enum Error {
 
     /// The file system cannot bypass the page cache.
     #[error("the file system of {} refuses direct I/O: turn direct I/O off", path.display())]
+    #[non_exhaustive]
     DirectIoUnsupported {
         /// The file.
         path: PathBuf,
@@ -93,6 +100,7 @@ pub enum Error {
 
     /// The database is encrypted, and no key was given.
     #[error("{} is encrypted: give its key", path.display())]
+    #[non_exhaustive]
     KeyRequired {
         /// The data file.
         path: PathBuf,
@@ -100,6 +108,7 @@ pub enum Error {
 
     /// The key is not the one that the database was created with.
     #[error("the encryption key is not that of {}", path.display())]
+    #[non_exhaustive]
     WrongKey {
         /// The data file.
         path: PathBuf,
@@ -107,6 +116,7 @@ pub enum Error {
 
     /// A key was given for a database that was created without one.
     #[error("{} is not encrypted: open it without a key", path.display())]
+    #[non_exhaustive]
     NotEncrypted {
         /// The data file.
         path: PathBuf,
@@ -151,6 +161,7 @@ pub enum Error {
 
     /// A key is past the limit.
     #[error("a key of {len} bytes is over the limit of {limit}")]
+    #[non_exhaustive]
     KeyTooLarge {
         /// The key's length.
         len: u64,
@@ -160,6 +171,7 @@ pub enum Error {
 
     /// A value is past the limit.
     #[error("a value of {len} bytes is over the limit of {limit}")]
+    #[non_exhaustive]
     ValueTooLarge {
         /// The value's length.
         len: u64,
@@ -172,6 +184,7 @@ pub enum Error {
         "a transaction of {size} bytes is over the limit of {limit}: \
          split it, or raise max_transaction_size"
     )]
+    #[non_exhaustive]
     TransactionTooLarge {
         /// What the transaction would have held.
         size: u64,
@@ -181,6 +194,7 @@ pub enum Error {
 
     /// The table does not exist, or has been dropped.
     #[error("there is no table named {name:?}")]
+    #[non_exhaustive]
     NoSuchTable {
         /// The table's name.
         name: String,
@@ -188,6 +202,7 @@ pub enum Error {
 
     /// Another table has this name.
     #[error("a table named {name:?} already exists")]
+    #[non_exhaustive]
     TableExists {
         /// The name.
         name: String,
@@ -195,6 +210,7 @@ pub enum Error {
 
     /// The table takes no writes while it is bulk loaded.
     #[error("table {name:?} is being bulk loaded: write to it afterwards")]
+    #[non_exhaustive]
     TableBusy {
         /// The table's name.
         name: String,
@@ -202,6 +218,7 @@ pub enum Error {
 
     /// An option or an argument makes no sense. Nothing was changed.
     #[error("{detail}")]
+    #[non_exhaustive]
     InvalidInput {
         /// What is wrong, and what is allowed.
         detail: String,
@@ -247,4 +264,54 @@ pub fn halted(cause: Error) -> Error {
         Error::Halted { .. } => cause,
         cause => Error::Halted { cause: Arc::new(cause) },
     }
+}
+
+/// [`Error::Foreign`].
+pub fn foreign(path: &Path) -> Error {
+    Error::Foreign { path: path.to_owned() }
+}
+
+/// [`Error::NewerFormat`].
+pub fn newer_format(path: &Path, found: u32) -> Error {
+    Error::NewerFormat { path: path.to_owned(), found, supported: FORMAT_VERSION }
+}
+
+/// [`Error::NotFound`].
+pub fn not_found(path: &Path) -> Error {
+    Error::NotFound { path: path.to_owned() }
+}
+
+/// [`Error::NotEmpty`].
+pub fn not_empty(path: &Path) -> Error {
+    Error::NotEmpty { path: path.to_owned() }
+}
+
+/// [`Error::KeyTooLarge`].
+pub fn key_too_large(len: usize, limit: usize) -> Error {
+    Error::KeyTooLarge { len: len as u64, limit: limit as u64 }
+}
+
+/// [`Error::ValueTooLarge`].
+pub fn value_too_large(len: usize, limit: usize) -> Error {
+    Error::ValueTooLarge { len: len as u64, limit: limit as u64 }
+}
+
+/// [`Error::TransactionTooLarge`].
+pub fn transaction_too_large(size: u64, limit: u64) -> Error {
+    Error::TransactionTooLarge { size, limit }
+}
+
+/// [`Error::NoSuchTable`].
+pub fn no_such_table(name: &str) -> Error {
+    Error::NoSuchTable { name: name.to_owned() }
+}
+
+/// [`Error::TableExists`].
+pub fn table_exists(name: &str) -> Error {
+    Error::TableExists { name: name.to_owned() }
+}
+
+/// [`Error::TableBusy`].
+pub fn table_busy(name: &str) -> Error {
+    Error::TableBusy { name: name.to_owned() }
 }

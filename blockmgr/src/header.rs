@@ -17,13 +17,13 @@ const LEN: usize = SECTOR as usize;
 pub(crate) const SLOTS: [u64; 2] = [0, 4096];
 pub(crate) const DATA_START: u64 = 8192;
 
-/// Where the commits after a checkpoint are logged. That segment exists, durably.
+/// Names one file of the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct LogStart {
+pub struct SegmentId {
     /// Random and never zero. Records of another generation do not verify.
     pub generation: u64,
-    /// The first segment to replay.
-    pub segment: u64,
+    /// Its place in the generation.
+    pub number: u64,
 }
 
 /// What a checkpoint holds for the layers above.
@@ -33,8 +33,9 @@ pub struct Manifest {
     pub root: Address,
     /// The last commit in the tree.
     pub commit: u64,
-    /// `None` after a clean close, and without a log.
-    pub log: Option<LogStart>,
+    /// The first segment to replay, which exists durably. `None` after a clean close, and without
+    /// a log.
+    pub log: Option<SegmentId>,
 }
 
 /// One checkpoint.
@@ -102,7 +103,7 @@ impl Slot {
 impl Header {
     /// The sector to write.
     pub fn encode(&self) -> [u8; LEN] {
-        let log = self.manifest.log.unwrap_or(LogStart { generation: 0, segment: 0 });
+        let log = self.manifest.log.unwrap_or(SegmentId { generation: 0, number: 0 });
         let body = [
             &MAGIC[..],
             &FORMAT_VERSION.to_le_bytes(),
@@ -112,7 +113,7 @@ impl Header {
             &self.end.to_le_bytes(),
             &self.manifest.commit.to_le_bytes(),
             &log.generation.to_le_bytes(),
-            &log.segment.to_le_bytes(),
+            &log.number.to_le_bytes(),
             &self.manifest.root.0,
             &self.free_list.0,
             &self.key_check.unwrap_or([0; Cipher::OVERHEAD]),
@@ -131,8 +132,8 @@ impl Header {
         let mut counter = || reader.u64().filter(|&n| n < 1 << 55);
         let (sequence, next_serial, end, commit) = (counter()?, counter()?, counter()?, counter()?);
         let generation = reader.u64()?;
-        let segment = reader.u64().filter(|&n| n < 1 << 55)?;
-        let log = (generation != 0).then_some(LogStart { generation, segment });
+        let number = reader.u64().filter(|&n| n < 1 << 55)?;
+        let log = (generation != 0).then_some(SegmentId { generation, number });
         let manifest = Manifest { root: Address(reader.array()?), commit, log };
         let free_list = Address(reader.array()?);
         let key_check = encrypted.then_some(reader.array()?);
@@ -150,8 +151,7 @@ impl Header {
     /// both copies have it.
     pub(crate) fn read(file: &NamedFile) -> Result<Self> {
         let path = file.path().to_owned();
-        let newer =
-            |found| Error::NewerFormat { path: path.clone(), found, supported: FORMAT_VERSION };
+        let newer = |found| error::newer_format(&path, found);
         match SLOTS.map(|offset| Slot::read(file, offset)) {
             // A bad sector shows as a read error more often than as wrong bytes.
             [Err(_), Ok(Slot::Valid(header))] | [Ok(Slot::Valid(header)), Err(_)] => Ok(header),

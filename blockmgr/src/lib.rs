@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! | --- | --- |
 //! | [`fs`] | The file trait, and the operating system behind it |
-//! | `store`, `reader`, `writer` | Reading, writing and freeing blocks, with the tier beside the file |
+//! | `store`, `reader`, `writer`, `warming` | Reading, writing and freeing blocks, with the tier beside the file |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
@@ -14,7 +14,8 @@
 //! | [`sync`] | The locks and atomics that a model checker can replace |
 //! | [`error`] | The engine's one error type |
 //!
-//! Lock order: the durable state, resizing, and then either the devices or the space.
+//! Lock order: the durable state, resizing, and then either the devices or the space. A read that
+//! holds the devices may take the tree's inner latches, to learn what to read ahead.
 
 mod address;
 mod checkpoint;
@@ -29,6 +30,7 @@ mod reader;
 mod space;
 mod store;
 pub mod sync;
+mod warming;
 pub mod wire;
 mod writer;
 
@@ -38,7 +40,7 @@ pub use cipher::{Cipher, EncryptionKey};
 pub use codec::{Buffer, Compression};
 pub use error::{Error, Result};
 pub use extents::{Extent, Extents, ROOM_UNIT};
-pub use header::{FORMAT_VERSION, LogStart, Manifest};
+pub use header::{FORMAT_VERSION, Manifest, SegmentId};
 pub use reader::BlockReader;
 pub use space::{Pin, SpaceStats};
 pub use store::{BlockManager, Config, IoStats};

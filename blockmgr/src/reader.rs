@@ -6,9 +6,7 @@
 //! to be wanted next.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-
-use nvcache::{Cache, Medium};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::Result;
 use crate::address::Address;
@@ -23,9 +21,6 @@ const MOST_READ_AHEAD: usize = 4 << 20;
 
 /// The part of that which is kept from readers that may sit idle on theirs for ever.
 const KEPT_FROM_SCANS: usize = 1 << 20;
-
-/// How many reads of the file pass between two looks at the tier's statistics.
-const READS_BETWEEN_LOOKS: u64 = 64;
 
 /// A block as it is stored, which has passed its check.
 struct Stored {
@@ -57,32 +52,6 @@ impl Drop for Held {
 pub struct BlockReader {
     ahead: Vec<Stored>,
     is_scan: bool,
-}
-
-/// Whether blocks that nobody has asked for yet should go to the tier.
-#[derive(Default)]
-pub(crate) struct Warming {
-    reads: AtomicU64,
-    /// The offers that the tier had found no room for, at the last look.
-    refused: AtomicU64,
-    wanted: AtomicBool,
-}
-
-impl Warming {
-    /// They should while the tier has room for the whole file, and writing to it costs nothing.
-    fn note_read(&self, tier: &Cache, file_size: u64) {
-        let reads = self.reads.fetch_add(1, Relaxed) + 1;
-        // Looking takes time in proportion to the tier's size, so it is done ever more rarely.
-        if reads.is_multiple_of(READS_BETWEEN_LOOKS * (reads.isqrt() / 16 + 1).next_power_of_two())
-        {
-            let stats = tier.stats();
-            let is_full = self.refused.swap(stats.dropped_full, Relaxed) < stats.dropped_full;
-            let takes_all = stats.dropped_budget + stats.evictions == 0 && !is_full;
-            let has_room = file_size.max(stats.bytes_used) < stats.capacity / 10 * 9;
-            let is_ready = stats.medium == Some(Medium::Memory) && stats.zones_to_restore == 0;
-            self.wanted.store(takes_all && has_room && is_ready, Relaxed);
-        }
-    }
 }
 
 impl BlockReader {
@@ -189,7 +158,7 @@ impl BlockManager {
 
     /// Whether it pays to read blocks ahead just for the tier to have them.
     pub fn is_warming_tier(&self) -> bool {
-        self.warming.wanted.load(Relaxed)
+        self.warming.is_wanted()
     }
 
     fn check_bounds(&self, address: Address) -> Result<()> {

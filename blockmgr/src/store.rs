@@ -14,9 +14,9 @@ use crate::cipher::{Cipher, EncryptionKey};
 use crate::codec::{Codec, Compression};
 use crate::fs::{Access, Dir, NamedFile};
 use crate::header::{DATA_START, Header, Manifest};
-use crate::reader::Warming;
 use crate::space::{Pin, Space, SpaceStats};
 use crate::sync::{Mutex, RwLock};
+use crate::warming::Warming;
 use crate::{Error, Result, error};
 
 const KEY_CHECK_CONTEXT: &[u8] = b"header";

@@ -60,6 +60,9 @@ impl BlockWriter<'_> {
         } else {
             self.held.extend_from_slice(&stored);
         }
+        if self.held.len() > MOST_HELD {
+            self.flush()?;
+        }
         Ok(address)
     }
 
@@ -110,5 +113,30 @@ impl Drop for BlockWriter<'_> {
         for &(address, _) in &self.written {
             self.blocks.free(address);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::fs::{Dir, OsFileSystem};
+    use crate::{Compression, Config};
+
+    #[test]
+    fn small_blocks_wait_for_a_flush_and_a_large_one_does_not() {
+        let scratch = tempfile::tempdir().unwrap();
+        let dir = Dir::new(Arc::new(OsFileSystem), scratch.path()).unwrap();
+        let config = Config { compression: Compression::None, ..Config::default() };
+        BlockManager::create(&dir, "data", &config).unwrap();
+        let blocks = BlockManager::open(&dir, "data", &config).unwrap();
+        blocks.load_free_space().unwrap();
+        let mut writer = blocks.writer();
+        let written = [100, 100, 2 * MOST_HELD].map(|len| {
+            writer.write(&vec![0; len], Address::NONE).unwrap();
+            blocks.io().blocks_written.load(Relaxed)
+        });
+        assert_eq!(written, [0, 0, 3]);
     }
 }

@@ -17,9 +17,9 @@ pub(crate) enum Gauge {
     Excerpts,
     /// Inner pages.
     Inner,
-    /// Overlays, which must be reconciled.
+    /// Overlays, which must be reconciled, and tombstones, which must be swept.
     Dirty,
-    /// Not memory: the blocks that reconciling all overlays would rewrite.
+    /// Not memory: the blocks that doing so would rewrite.
     Rewrite,
 }
 

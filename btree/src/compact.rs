@@ -6,7 +6,7 @@ use crate::descend::Path;
 use crate::key::{Key, KeyRange};
 use crate::node::{Inner, Side, narrow};
 use crate::page::{Large, Page, Stored};
-use crate::reconcile::{Patience, alone};
+use crate::reconcile::{IfBusy, alone};
 use crate::rewrite::{Group, Rewrite};
 use crate::tree::Tree;
 
@@ -37,7 +37,7 @@ impl Tree {
         let mut rest = KeyRange::all();
         while !rest.is_empty() {
             rest.start =
-                self.with_group(&rest.start, Patience::Wait, run, repack)?.expect("it waited");
+                self.with_group(&rest.start, IfBusy::Wait, run, repack)?.expect("it waited");
             self.make_room();
             pause()?;
         }
@@ -60,7 +60,7 @@ impl Tree {
             let _resident = self.locate(&self.anchor, &rest.start, Side::At, None)?;
             let Some((suspects, end)) = self.survey(&rest.start, beyond) else { continue };
             for key in suspects {
-                self.with_group(&key, Patience::Wait, alone, rewrite)?;
+                self.with_group(&key, IfBusy::Wait, alone, rewrite)?;
                 self.make_room();
                 pause()?;
             }

@@ -2,8 +2,8 @@
 //!
 //! A [`Slot`] owns one count of a [`Shared`]. When its content is replaced, that count goes to a
 //! [`Garbage`], which drops it only after every thread pinned at the time has unpinned. This is
-//! sound as long as a slot is used with one [`Epochs`] only; a tree has one, and its nodes never
-//! leave it.
+//! sound as long as a slot is used with one [`Epochs`] only; a tree has one, and refuses
+//! another's snapshots and targets, the only ways to its nodes from outside.
 
 #![allow(unsafe_code)]
 
@@ -20,23 +20,26 @@ use crossbeam_epoch::{Collector, LocalHandle};
 use tierstone_blockmgr::sync::{AtomicPtr, Ordering};
 
 use crate::heap::{Counted, Shared};
+use crate::prefetch::prefetch;
 
 thread_local! {
-    /// This thread's handle for each open tree, found by the address of its retired count.
-    static HANDLES: RefCell<Vec<(Weak<AtomicU64>, LocalHandle)>> = const { RefCell::new(Vec::new()) };
+    /// This thread's handle for each open tree, found by the address of its `alive`.
+    static HANDLES: RefCell<Vec<(Weak<()>, LocalHandle)>> = const { RefCell::new(Vec::new()) };
 }
 
 /// One tree's collector, so that a reader of one database never holds up another's memory.
 #[derive(Default)]
 pub(crate) struct Epochs {
     collector: Collector,
+    /// Never cloned. A handle keeps its garbage, so what garbage holds cannot tell when to drop it.
+    alive: Arc<()>,
     retired: Arc<AtomicU64>,
 }
 
 impl Epochs {
     #[inline]
     pub fn pin(&self) -> Guard {
-        let ours = Arc::as_ptr(&self.retired);
+        let ours = Arc::as_ptr(&self.alive);
         let known = HANDLES.try_with(|handles| {
             let handles = handles.borrow();
             handles.iter().find(|(id, _)| id.as_ptr() == ours).map(|(_, handle)| handle.pin())
@@ -52,7 +55,7 @@ impl Epochs {
         let _ = HANDLES.try_with(|handles| {
             let mut handles = handles.borrow_mut();
             handles.retain(|(id, _)| id.strong_count() > 0);
-            handles.push((Arc::downgrade(&self.retired), handle));
+            handles.push((Arc::downgrade(&self.alive), handle));
         });
         guard
     }
@@ -216,18 +219,18 @@ impl<T> Deref for Ref<'_, T> {
     }
 }
 
-/// Starts fetching `lines` cache lines. Any address will do: a prefetch never faults.
-#[inline]
-pub(crate) fn prefetch(address: usize, lines: usize) {
-    // Null would cost a walk of the page tables.
-    #[cfg(target_arch = "x86_64")]
-    for line in (0..lines).take_while(|_| address != 0) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: SSE is part of x86-64, and a prefetch reads nothing that the program can see.
-        unsafe {
-            _mm_prefetch(ptr::without_provenance(address.wrapping_add(64 * line)), _MM_HINT_T0)
-        };
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thread_lets_go_of_a_dropped_collector_that_still_has_garbage() {
+        let content = Arc::new(());
+        for _ in 0..100 {
+            let slot = Slot::new(Some(Shared::new(content.clone())));
+            slot.replace(None, &mut Epochs::default().garbage());
+        }
+        assert_eq!(HANDLES.with_borrow(Vec::len), 1);
+        assert!(Arc::strong_count(&content) <= 2);
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = (address, lines);
 }

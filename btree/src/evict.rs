@@ -4,14 +4,13 @@
 //! room moves it, so that memory is reused while it is still in that processor's cache.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
 
-use tierstone_blockmgr::sync::{Mutex, sleep};
+use tierstone_blockmgr::sync::Mutex;
 
 use crate::base::{Base, is_most_of};
 use crate::descend::{Path, next_frontier};
 use crate::epoch::{Garbage, Slot};
-use crate::heap::{self, Shared};
+use crate::heap::Shared;
 use crate::key::{Key, KeyRange};
 use crate::node::{Inner, Node, Side};
 use crate::tree::Tree;
@@ -62,11 +61,11 @@ impl Tree {
         // The goal is fixed now, or one thread could be left to evict for all the others.
         let goal = self.resident().saturating_sub(self.budget.low()).min(self.budget.limit / 16);
         let crowded = self.clock.crowded.load(Relaxed);
-        let patience = if crowded { FRUITLESS_PARENTS.1 } else { FRUITLESS_PARENTS.0 };
+        let most_fruitless = if crowded { FRUITLESS_PARENTS.1 } else { FRUITLESS_PARENTS.0 };
         let mut garbage = self.epochs.garbage();
         let (mut fruitless, mut unwritten, mut pending) = (0, Vec::new(), 0);
 
-        while garbage.bytes + pending < goal && fruitless < patience {
+        while garbage.bytes + pending < goal && fruitless < most_fruitless {
             fruitless += 1;
             let frozen = hand.tree.checked_sub(1).map(|n| self.registry.frozen(n));
             let anchor = match &frozen {
@@ -112,12 +111,13 @@ impl Tree {
         if stuck != crowded {
             self.clock.crowded.store(stuck, Relaxed);
         }
-        drop(hand);
+        // Garbage counts as retired only once it is dropped, which must not wait for I/O.
+        drop((hand, garbage));
         if stuck {
             self.needs_maintenance.raise();
         }
         for (node, key) in unwritten {
-            self.write_and_unlink(&node, &key, &mut garbage);
+            self.write_and_unlink(&node, &key, &mut self.epochs.garbage());
         }
     }
 
@@ -226,43 +226,5 @@ impl Tree {
             self.write_and_unlink(&node, &range.start, &mut garbage);
         }
         garbage.bytes
-    }
-
-    /// Sleeps, so that a thread that was preempted while pinned gets to run.
-    #[cold]
-    fn await_reclamation(&self) {
-        let mut pause = Duration::from_micros(50);
-        loop {
-            self.collect_all();
-            if self.epochs.retired() <= self.budget.retired_limit() {
-                return;
-            }
-            sleep(pause);
-            pause = (pause * 2).min(Duration::from_millis(10));
-        }
-    }
-
-    /// Call it once a commit of `bytes` has ended and its buffers are dropped. If it was large, the
-    /// memory that it took goes back to the system.
-    #[inline]
-    pub fn release_memory_of(&self, bytes: u64) {
-        if bytes > (self.budget.limit / 8).max(8 << 20) {
-            // Another thread may have reconciled it, and not yet let go of the overlays.
-            drop(self.gate.write());
-            self.await_reclamation();
-            heap::release_free_pages();
-        }
-    }
-
-    /// Frees all the garbage that can be freed now.
-    pub(crate) fn collect_all(&self) {
-        // Garbage is safe two epochs later, and each collection advances by at most one.
-        let mut in_vain = 0;
-        while in_vain < 4 && self.epochs.retired() > 0 {
-            let before = self.epochs.retired();
-            self.epochs.collect();
-            in_vain = if self.epochs.retired() < before { 0 } else { in_vain + 1 };
-        }
-        heap::trim();
     }
 }

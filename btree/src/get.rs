@@ -149,7 +149,8 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             let mut lookup = Lookup { snapshot, out: &mut *self.out, ..self };
             match lookup.probe_slowly()? {
                 Probe::Done(found) => return Ok(found),
-                Probe::Stale | Probe::NeedsBase => {}
+                Probe::Stale => {}
+                Probe::NeedsBase => unreachable!("it has been fetched"),
                 // A snapshot keeps a large value from being freed when it is overwritten.
                 Probe::NeedsSnapshot | Probe::Large(_) if snapshot.is_none() => {
                     own = Some(self.tree.snapshot());

@@ -7,12 +7,13 @@ use tierstone_blockmgr::sync::{AtomicU64, Mutex};
 
 use crate::base::{Base, Heat};
 use crate::budget::{Budget, Charge, Gauge};
-use crate::epoch::{Garbage, Guard, Slot, prefetch};
+use crate::epoch::{Garbage, Guard, Slot};
 use crate::heap::Shared;
 use crate::key::{Commit, hash};
 use crate::node::{Child, NODE_MEMORY, Node};
 use crate::overlay::{Overlay, prefetch_hinted};
 use crate::page::Stored;
+use crate::prefetch::prefetch;
 
 /// The fields that a read uses come first, to share cache lines.
 #[repr(C)]
@@ -25,7 +26,7 @@ pub(crate) struct Leaf {
     filter: [AtomicU64; 4],
     /// Written and replaced under the latch.
     pub overlay: Slot<Overlay>,
-    /// Likewise for the overlay's keys.
+    /// Where the overlay's keys are, for the same reason.
     keys_hint: AtomicUsize,
     /// Some of the rows, while there is no base. It changes as the base does.
     pub excerpt: Slot<Base>,

@@ -12,16 +12,16 @@
 //! | --- | --- |
 //! | `page`, `base`, `overlay`, `leaf`, `node` | What the tree is made of |
 //! | `tree`, `descend`, `fetch` | The tree, finding a leaf in it, and reading its block |
-//! | `get`, `cursor`, `span`, `row_key`, `write` | Reading and writing rows |
+//! | `get`, `cursor`, `span`, `row_key`, `write`, `tidy` | Reading and writing rows |
 //! | `snapshot`, `masks` | Who sees what |
 //! | `reconcile`, `rewrite`, `leaf_writer`, `splice` | Turning overlays into blocks; splits and merges |
 //! | `upkeep` | Writing the whole tree as of one commit |
-//! | `budget`, `evict`, `relieve`, `epoch`, `heap` | Staying within the cache's size |
+//! | `budget`, `evict`, `relieve`, `epoch`, `reclaim`, `heap` | Staying within the cache's size |
 //! | `load`, `compact`, `verify` | Work on whole ranges |
-//! | `key`, `counter`, `signal` | Keys and commit numbers; counting and waking across threads |
+//! | `key`, `counter`, `signal`, `prefetch` | Keys and commit numbers; counting and waking across threads; hints to the processor |
 //!
-//! A [`Snapshot`], [`Target`] or [`Cursor`] must be used only with the [`Tree`] that it came from,
-//! whose epochs keep its nodes alive.
+//! A [`Snapshot`], [`Target`] or [`Cursor`] works only with the [`Tree`] that it came from, whose
+//! epochs keep its nodes alive. Another tree panics.
 //!
 //! # Lock order
 //!
@@ -49,6 +49,8 @@ mod masks;
 mod node;
 mod overlay;
 mod page;
+mod prefetch;
+mod reclaim;
 mod reconcile;
 mod relieve;
 mod rewrite;
@@ -57,6 +59,7 @@ mod signal;
 mod snapshot;
 mod span;
 mod splice;
+mod tidy;
 mod tree;
 mod upkeep;
 mod verify;

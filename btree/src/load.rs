@@ -4,7 +4,7 @@ use tierstone_blockmgr::Result;
 
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Veil;
-use crate::reconcile::{Patience, alone};
+use crate::reconcile::{IfBusy, alone};
 use crate::rewrite::Rewrite;
 use crate::tree::Tree;
 
@@ -51,7 +51,7 @@ impl<'a> Loader<'a> {
     pub fn flush(&mut self) -> Result<()> {
         let mut rows = &self.rows[..];
         while let Some((first, _)) = rows.first() {
-            let added = self.tree.with_group(first, Patience::Wait, alone, |group| {
+            let added = self.tree.with_group(first, IfBusy::Wait, alone, |group| {
                 let end = group.range().end;
                 let extra = &rows[..rows.partition_point(|(key, _)| key[..] < end[..])];
                 Ok(group

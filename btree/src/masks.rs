@@ -9,6 +9,7 @@
 
 use std::sync::Arc;
 
+use crate::budget::{Charge, Gauge};
 use crate::epoch::{Guard, Ref};
 use crate::heap::Shared;
 use crate::key::{Commit, KeyRange};
@@ -19,6 +20,8 @@ pub(crate) struct Tombstone {
     pub commit: Commit,
     /// Sorted and disjoint.
     pub ranges: Arc<[KeyRange]>,
+    /// Its memory, and the disk space that its sweep takes. Both end with the sweep.
+    charges: Arc<[Charge; 2]>,
 }
 
 #[derive(Clone)]
@@ -82,18 +85,43 @@ impl Tree {
     }
 
     pub(crate) fn change_masks(&self, change: impl FnOnce(&mut Masks)) {
+        let mut garbage = self.epochs.garbage();
         let _shape = self.shape.lock();
-        let mut masks = Masks::clone(&self.current_masks());
+        let old = self.current_masks();
+        let mut masks = Masks::clone(&old);
         change(&mut masks);
         masks.version += 1;
-        self.masks.replace(Some(Shared::new(masks)), &mut self.epochs.garbage());
+        garbage.bytes += size_of::<Masks>() as u64;
+        let is_gone = |old: &&Tombstone| masks.tombstones.iter().all(|t| t.commit != old.commit);
+        for tombstone in old.tombstones.iter().filter(is_gone) {
+            let [memory, _] = tombstone.charges.each_ref().map(Charge::release);
+            garbage.bytes += memory;
+        }
+        self.masks.replace(Some(Shared::new(masks)), &mut garbage);
+    }
+
+    /// The disk space that sweeping so many ranges may take: the leaf at each end of each, and
+    /// never more than all that the tree holds.
+    #[inline]
+    pub fn sweep_cost(&self, ranges: usize) -> u64 {
+        if ranges == 0 {
+            return 0;
+        }
+        let space = self.blocks.space();
+        let all = space.file - space.free - space.held + self.budget.get(Gauge::Dirty);
+        all.min(2 * (ranges * self.config.page_size) as u64)
     }
 
     /// Deletes sorted, disjoint ranges as part of `commit`, which is not yet published.
     pub fn delete_ranges(&self, ranges: &[KeyRange], commit: Commit) {
-        self.change_masks(|masks| {
-            masks.tombstones.push(Tombstone { commit, ranges: ranges.into() })
-        });
+        let keys = ranges.iter().flat_map(|range| [&range.start, &range.end]);
+        let spilled: usize = keys.filter(|key| key.spilled()).map(|key| key.len()).sum();
+        let charges = Arc::new([
+            self.budget.charge(Gauge::Dirty, size_of_val(ranges) + spilled),
+            self.budget.charge(Gauge::Rewrite, self.sweep_cost(ranges.len()) as usize),
+        ]);
+        let tombstone = Tombstone { commit, ranges: ranges.into(), charges };
+        self.change_masks(|masks| masks.tombstones.push(tombstone));
         self.needs_maintenance.raise();
     }
 

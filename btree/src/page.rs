@@ -16,9 +16,9 @@ use std::ops::Range;
 use tierstone_blockmgr::wire::Reader;
 use tierstone_blockmgr::{Address, Buffer};
 
-use crate::epoch::prefetch;
 use crate::heap::Slice;
 use crate::key::{Key, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix};
+use crate::prefetch::prefetch;
 
 /// No page decodes to more.
 pub(crate) const MAX_PAGE_LEN: usize = 160 << 10;

@@ -20,7 +20,7 @@ const BATCH: usize = 256 << 10;
 
 /// What to do about a leaf that another thread is reconciling.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Patience {
+pub(crate) enum IfBusy {
     Wait,
     Skip,
 }
@@ -41,11 +41,11 @@ impl Tree {
     pub(crate) fn with_group<R>(
         &self,
         key: &[u8],
-        patience: Patience,
+        if_busy: IfBusy,
         choose: impl Fn(&Inner, usize) -> Range<usize>,
         mut work: impl FnMut(&Group) -> Result<Option<R>>,
     ) -> Result<Option<R>> {
-        let wait = patience == Patience::Wait;
+        let wait = if_busy == IfBusy::Wait;
         let gate = if wait { Some(self.gate.read()) } else { self.gate.try_read() };
         let Some(_gate) = gate else { return Ok(None) };
         loop {
@@ -114,9 +114,9 @@ impl Tree {
     }
 
     /// Reconciles the leaf for `key`.
-    pub(crate) fn reconcile(&self, key: &[u8], patience: Patience) -> Result<()> {
+    pub(crate) fn reconcile(&self, key: &[u8], if_busy: IfBusy) -> Result<()> {
         let done =
-            self.with_group(key, patience, alone, |group| group.rewrite(Rewrite::default()))?;
+            self.with_group(key, if_busy, alone, |group| group.rewrite(Rewrite::default()))?;
         if done.is_some_and(|done| done.sparse) {
             self.merge_with_neighbour(key);
         }
@@ -134,7 +134,7 @@ impl Tree {
             self.merge_with_neighbour(&key);
         }
         for key in keys.iter().filter(|key| self.is_dirty(key, horizon)) {
-            self.reconcile(key, Patience::Wait)?;
+            self.reconcile(key, IfBusy::Wait)?;
         }
         Ok(())
     }
@@ -186,7 +186,7 @@ impl Tree {
             if fits { Ok(group.rewrite(Rewrite::default())?.map(drop)) } else { Ok(Some(())) }
         };
         // A merge is optional, so a damaged neighbour must not fail this leaf's checkpoint.
-        if let Err(error) = self.with_group(key, Patience::Skip, pair, merge) {
+        if let Err(error) = self.with_group(key, IfBusy::Skip, pair, merge) {
             tracing::debug!(%error, "could not merge a sparse leaf");
         }
     }

@@ -79,9 +79,15 @@ impl Tree {
         if self.config.read_only || !self.is_overfull() {
             return Ok(());
         }
-        let started = Instant::now();
-        let result = self.help(2 * bytes, &check);
+        self.stall(|| self.help(2 * bytes, &check))
+    }
+
+    /// Counts `delay` as back-pressure on a writer.
+    #[cold]
+    pub fn stall<R>(&self, delay: impl FnOnce() -> R) -> R {
         self.counters.stalls.fetch_add(1, Relaxed);
+        let started = Instant::now();
+        let result = delay();
         self.counters.stall_micros.fetch_add(started.elapsed().as_micros() as u64, Relaxed);
         result
     }
@@ -104,14 +110,17 @@ impl Tree {
     /// Back-pressure for a commit that deletes ranges.
     pub fn throttle_range_deletes(&self) -> Result<()> {
         let too_many = || self.current_masks().tombstones.len() >= MAX_TOMBSTONES;
-        if !self.config.read_only && too_many() {
+        if self.config.read_only || !too_many() {
+            return Ok(());
+        }
+        self.stall(|| {
             let upkeep = self.upkeep();
             if too_many() {
                 upkeep.advance_horizon(self.visible())?;
                 upkeep.sweep()?;
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// The next leaves to reconcile, and whether they are the last picked from their parent.

@@ -148,6 +148,8 @@ pub(crate) struct Source<'a> {
 impl<'a> Source<'a> {
     #[inline]
     pub fn new(tree: &'a Tree, snapshot: Option<&'a Snapshot>, guard: &Guard) -> Self {
+        let is_own = |snapshot: &Snapshot| Arc::ptr_eq(&snapshot.0.registry, &tree.registry);
+        assert!(snapshot.is_none_or(is_own), "a snapshot is used with its own tree");
         let masks_version = tree.masks(guard).version;
         Self { tree, snapshot, frozen: snapshot.and_then(Snapshot::frozen), masks_version }
     }

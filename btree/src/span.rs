@@ -16,8 +16,8 @@ const VERSIONS_AHEAD: usize = 6;
 
 /// The next key of the overlay that the cursor sees.
 #[derive(Clone, Copy)]
-pub(crate) struct Edit {
-    pub mark: Mark,
+struct Edit {
+    mark: Mark,
     /// Whether the base has its key too.
     replaces_row: bool,
 }

@@ -15,7 +15,7 @@ use crate::heap::Shared;
 use crate::key::{Commit, Key, KeyRange};
 use crate::masks::Masks;
 use crate::node::{ANCHOR, Inner, Node};
-use crate::reconcile::Patience;
+use crate::reconcile::IfBusy;
 use crate::rewrite::{Group, Rewrite};
 use crate::snapshot::{Frozen, Snapshot};
 use crate::tree::Tree;
@@ -103,7 +103,7 @@ impl Upkeep<'_> {
         let masks = Masks { veils: tree.current_masks().veils.clone(), ..Masks::default() };
         let anchor = Inner::above(&tree.budget, ANCHOR, root);
         snapshot.freeze(Frozen { anchor, masks: Shared::new(masks), _pin: pin });
-        tree.counters.freezes.fetch_add(1, Relaxed);
+        tree.counters.snapshots_frozen.fetch_add(1, Relaxed);
         tracing::debug!(commit = snapshot.commit().0, "froze a snapshot");
         Ok(())
     }
@@ -129,7 +129,7 @@ impl Upkeep<'_> {
                 while key < range.end {
                     let rewrite = |group: &Group| group.rewrite(Rewrite::default());
                     key = tree
-                        .with_group(&key, Patience::Wait, covered, rewrite)?
+                        .with_group(&key, IfBusy::Wait, covered, rewrite)?
                         .expect("it waited")
                         .end;
                     tree.make_room();

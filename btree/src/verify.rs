@@ -8,10 +8,10 @@ use crate::page::{Large, MAX_PAGE_LEN, Page, Stored};
 use crate::tree::Tree;
 
 /// What a check found to be sound.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Census {
-    /// Rows in the range that was asked for.
-    pub rows: u64,
+    /// Rows in each range that was asked for.
+    pub rows: Vec<u64>,
     /// Pages and large values.
     pub blocks: u64,
     /// Bytes in blocks and headers.
@@ -23,7 +23,7 @@ pub struct Census {
 struct Check<'a> {
     tree: &'a Tree,
     audit: Audit<'a>,
-    counted: &'a KeyRange,
+    counted: &'a [KeyRange],
     census: Census,
 }
 
@@ -63,8 +63,9 @@ impl Check<'_> {
         let bytes = self.read(address, MAX_PAGE_LEN)?;
         let page = self.tree.decode_leaf(address, bytes[..].into())?;
         self.keys(&page, address, range)?;
-        self.census.rows +=
-            (page.lower_bound(&self.counted.end) - page.lower_bound(&self.counted.start)) as u64;
+        for (rows, counted) in self.census.rows.iter_mut().zip(self.counted) {
+            *rows += (page.lower_bound(&counted.end) - page.lower_bound(&counted.start)) as u64;
+        }
         for i in 0..page.count() {
             if let Stored::Large(large) = page.row(i).1 {
                 self.require(
@@ -83,11 +84,12 @@ impl Check<'_> {
 
 impl Tree {
     /// Checks every checksum, the order of all keys, and that each byte is used once or free.
-    /// Counts the rows in `counted`.
-    pub fn verify(&self, counted: &KeyRange) -> Result<Census> {
+    /// Counts the rows in each of `counted`.
+    pub fn verify(&self, counted: &[KeyRange]) -> Result<Census> {
         let audit = self.blocks.audit()?;
         let root = audit.root();
-        let mut check = Check { tree: self, audit, counted, census: Census::default() };
+        let census = Census { rows: vec![0; counted.len()], ..Census::default() };
+        let mut check = Check { tree: self, audit, counted, census };
         if !root.is_none() {
             check.inner(root, ANCHOR, &KeyRange::all())?;
         }

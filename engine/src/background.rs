@@ -1,5 +1,5 @@
-//! The database's own threads. They are three, so that a long checkpoint delays neither eviction
-//! nor the log's sync.
+//! The database's own threads. They are three, so that a long checkpoint delays neither the
+//! cache's maintenance nor the log's sync.
 
 use std::time::{Duration, Instant};
 

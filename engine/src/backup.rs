@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::{BlockManager, Config, Error, Manifest, Result};
+use tierstone_blockmgr::{BlockManager, Config, Error, Manifest, Result, error};
 use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
 
 use crate::engine::Engine;
@@ -23,10 +23,14 @@ pub(crate) fn write_copy(
 ) -> Result<()> {
     let dir = Dir::new(options.fs.clone(), path)?;
     dir.create()?;
-    if !dir.list()?.is_empty() {
-        return Err(Error::NotEmpty { path: dir.path().to_owned() });
-    }
+    let check_empty = || match dir.list()?.is_empty() {
+        true => Ok(()),
+        false => Err(error::not_empty(dir.path())),
+    };
+    // Only the second look is binding. The first gives an open database the better error.
+    check_empty()?;
     let _lock = dir.lock()?;
+    check_empty()?;
     let config =
         Config { direct_io: false, read_only: false, tier: None, ..options.blocks.clone() };
     let build = || {

@@ -4,15 +4,18 @@ use std::ops::{
     Bound, Range, RangeBounds, RangeFrom, RangeFull, RangeInclusive, RangeTo, RangeToInclusive,
 };
 
-use tierstone_btree::{Key, KeyRange};
+use tierstone_btree::{Key, KeyRange, MAX_KEY_LEN};
 
 use crate::catalog::TableState;
 
 pub(crate) type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 
 mod sealed {
+    /// A supertrait's methods can be called through a bound, but not without one of these.
+    pub struct Token;
+
     pub trait Sealed {
-        fn bounds(&self) -> super::Bounds<'_>;
+        fn bounds(&self, _: Token) -> super::Bounds<'_>;
     }
 }
 
@@ -23,7 +26,7 @@ pub trait KeyBounds: sealed::Sealed {}
 impl<T: sealed::Sealed> KeyBounds for T {}
 
 impl sealed::Sealed for RangeFull {
-    fn bounds(&self) -> Bounds<'_> {
+    fn bounds(&self, _: sealed::Token) -> Bounds<'_> {
         (Bound::Unbounded, Bound::Unbounded)
     }
 }
@@ -31,7 +34,7 @@ impl sealed::Sealed for RangeFull {
 macro_rules! over_keys {
     ($($range:ty),*) => {$(
         impl<K: AsRef<[u8]>> sealed::Sealed for $range {
-            fn bounds(&self) -> Bounds<'_> {
+            fn bounds(&self, _: sealed::Token) -> Bounds<'_> {
                 let start = RangeBounds::<K>::start_bound(self);
                 (start.map(K::as_ref), RangeBounds::<K>::end_bound(self).map(K::as_ref))
             }
@@ -65,7 +68,10 @@ impl TableState {
             key.push(0);
             key
         };
-        let (start, end) = range.bounds();
+        let (start, end) = range.bounds(sealed::Token);
+        // No key can tell a longer bound from this much of it.
+        let [start, end] =
+            [start, end].map(|bound| bound.map(|key| &key[..key.len().min(MAX_KEY_LEN + 1)]));
         let start = match start {
             Bound::Included(key) => self.key(key),
             Bound::Excluded(key) => after(key),

@@ -24,6 +24,11 @@ pub(crate) const NEXT_ID: [u8; 2] = [0, b'n'];
 /// Followed by a name: its table's id.
 pub(crate) const NAMED: [u8; 2] = [0, b't'];
 
+/// The catalog's keys of one of those kinds.
+pub(crate) fn entries(kind: [u8; 2]) -> KeyRange {
+    KeyRange::new(&kind, &[kind[0], kind[1] + 1])
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct TableId(pub u64);
 
@@ -99,7 +104,7 @@ impl TableState {
     #[inline]
     pub fn check_exists(&self) -> Result<()> {
         match self.status.load(SeqCst) == Status::Dropped as u8 {
-            true => Err(Error::NoSuchTable { name: self.name.lock().clone() }),
+            true => Err(error::no_such_table(&self.name.lock())),
             false => Ok(()),
         }
     }
@@ -108,7 +113,7 @@ impl TableState {
     pub fn check_writable(&self) -> Result<()> {
         self.check_exists()?;
         match self.status.load(SeqCst) == Status::Loading as u8 {
-            true => Err(Error::TableBusy { name: self.name.lock().clone() }),
+            true => Err(error::table_busy(&self.name.lock())),
             false => Ok(()),
         }
     }
@@ -172,7 +177,7 @@ impl Engine {
             return Err(error::invalid("the default table cannot be renamed or dropped"));
         }
         let id = self.read_id(&name_key(name)?)?;
-        Ok(open.state(id.ok_or_else(|| Error::NoSuchTable { name: name.into() })?, name))
+        Ok(open.state(id.ok_or_else(|| error::no_such_table(name))?, name))
     }
 
     pub fn open_table(&self, name: &str, create: bool) -> Result<Arc<TableState>> {
@@ -196,7 +201,7 @@ impl Engine {
         let table = self.existing(&mut open, from)?;
         let (old, new, id) = (name_key(from)?, name_key(to)?, table.id.to_bytes());
         if to == DEFAULT_NAME || self.read_id(&new)?.is_some() {
-            return Err(Error::TableExists { name: to.into() });
+            return Err(error::table_exists(to));
         }
         let mut rows = [Row::new(&old, None), Row::new(&new, Some(&id))];
         rows.sort_by_key(|row| row.key);
@@ -219,8 +224,7 @@ impl Engine {
     /// What follows `kind` in each of the catalog's keys that start with it.
     pub fn catalog_entries(&self, kind: [u8; 2]) -> Result<Vec<Vec<u8>>> {
         self.health.check_open()?;
-        let range = KeyRange::new(&kind, &[kind[0], kind[1] + 1]);
-        let mut cursor = Cursor::new(self.tree.snapshot(), range, false);
+        let mut cursor = Cursor::new(self.tree.snapshot(), entries(kind), false);
         let mut entries = Vec::new();
         while cursor.advance(&self.tree)? {
             entries.push(cursor.key()[kind.len()..].to_vec());

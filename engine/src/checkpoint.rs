@@ -62,7 +62,7 @@ impl Engine {
     #[inline]
     pub fn await_overdue_checkpoint(&self) {
         if self.checkpoints.overdue.load(Relaxed) {
-            let _finished = self.checkpoints.running.lock();
+            let _finished = self.tree.stall(|| self.checkpoints.running.lock());
             self.checkpoints.overdue.store(false, Relaxed);
         }
     }

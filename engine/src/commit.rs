@@ -54,7 +54,8 @@ type Targets = SmallVec<[(usize, Target); 2]>;
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
     Ordinary,
-    /// It may use up the reserve, and go past the log. A checkpoint follows at once.
+    /// It may use up the reserve, and go past back-pressure and the log. A checkpoint follows at
+    /// once.
     LastResort,
 }
 
@@ -108,12 +109,7 @@ impl Engine {
         if !request.cleanup {
             self.health.take_unreported()?;
         }
-        self.await_overdue_checkpoint();
         let (size, weight) = (request.batch.size(), self.weight(request.batch));
-        self.tree.throttle(weight, || self.health.check_writable())?;
-        if !request.batch.ranges.is_empty() {
-            self.tree.throttle_range_deletes()?;
-        }
         match self.attempt(request, size, Mode::Ordinary) {
             Ok(()) => {}
             Err(Refusal::Final(error)) => return Err(error),
@@ -130,10 +126,22 @@ impl Engine {
     }
 
     /// The most that a batch adds to the cache: each row may start an overlay, and keep an inner
-    /// page in memory.
+    /// page in memory. A range takes less.
     #[inline]
     pub fn weight(&self, batch: Batch) -> u64 {
-        batch.size() + batch.rows.len() as u64 * u64::from(self.options.page_size)
+        batch.size()
+            + (batch.rows.len() + batch.ranges.len()) as u64 * u64::from(self.options.page_size)
+    }
+
+    /// It may write blocks, and so find the disk full like any other step of an attempt.
+    #[inline]
+    fn back_pressure(&self, batch: Batch) -> Result<()> {
+        self.await_overdue_checkpoint();
+        self.tree.throttle(self.weight(batch), || self.health.check_writable())?;
+        if !batch.ranges.is_empty() {
+            self.tree.throttle_range_deletes()?;
+        }
+        Ok(())
     }
 
     #[cold]
@@ -165,10 +173,12 @@ impl Engine {
     #[inline]
     fn attempt(&self, request: Request, size: u64, mode: Mode) -> Result<(), Refusal> {
         let batch = request.batch;
+        if mode == Mode::Ordinary {
+            self.back_pressure(batch)?;
+        }
         let targets = self.targets(batch)?;
-        let page = u64::from(self.options.page_size);
         let rewrites: u64 = targets.iter().map(|(_, target)| target.rewrite_cost()).sum();
-        let cost = size + rewrites + 2 * page * batch.ranges.len() as u64;
+        let cost = size + rewrites + self.tree.sweep_cost(batch.ranges.len());
         let _promised = (size > LARGE).then(|| Promised::new(&self.promised, cost));
         match self.reserve(cost) {
             Err(Error::DiskFull { .. })

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::KeyRange;
 
-use crate::catalog::TableId;
+use crate::catalog::{NAMED, TableId, entries};
 use crate::engine::Engine;
 use crate::options::Options;
 use crate::owner::Owner;
@@ -37,8 +37,8 @@ pub struct Db {
     default: Table,
 }
 
-/// What [`Db::verify`] found to be sound.
-#[derive(Clone, Copy, Debug, Default)]
+/// What [`Db::verify`] found to be sound: the last checkpoint, without any commits in the log.
+#[derive(Clone, Debug, Default)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Verified {
@@ -84,7 +84,11 @@ impl Db {
         self.table_named(name.as_ref(), true)
     }
 
-    /// Opens a table, or gives [`Error::NoSuchTable`].
+    /// Opens a table that exists.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchTable`], or [`Error::InvalidInput`] for a name that no table can have.
     pub fn open_table(&self, name: impl AsRef<str>) -> Result<Table> {
         self.table_named(name.as_ref(), false)
     }
@@ -98,7 +102,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::NoSuchTable`], [`Error::TableExists`], or [`Error::InvalidInput`] for the default.
+    /// [`Error::NoSuchTable`], [`Error::TableExists`], or [`Error::InvalidInput`] if `from` is the
+    /// default table or either name is one that no table can have.
     pub fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
         self.engine().rename_table(from.as_ref(), to.as_ref())
     }
@@ -107,7 +112,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::NoSuchTable`], or [`Error::InvalidInput`] for the default table.
+    /// [`Error::NoSuchTable`], [`Error::TableBusy`], or [`Error::InvalidInput`] for the default
+    /// table or a name that no table can have.
     pub fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
         self.engine().drop_table(name.as_ref())
     }
@@ -174,7 +180,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::Halted`] if the sync fails, or an earlier failure of background work.
+    /// [`Error::Halted`] if the sync fails, [`Error::ReadOnly`], or an earlier failure of
+    /// background work.
     pub fn sync(&self) -> Result<()> {
         self.engine().sync()
     }
@@ -203,12 +210,12 @@ impl Db {
         if engine.check_writable().is_ok() {
             engine.checkpoint()?;
         }
-        let census = engine
-            .tree
-            .verify(&KeyRange { start: TableId::DEFAULT.prefix(), ..KeyRange::all() })?;
+        let rows = KeyRange { start: TableId::DEFAULT.prefix(), ..KeyRange::all() };
+        let census = engine.tree.verify(&[entries(NAMED), rows])?;
         Ok(Verified {
-            tables: self.tables()?.len() as u64,
-            rows: census.rows,
+            // The default table has no entry.
+            tables: census.rows[0] + 1,
+            rows: census.rows[1],
             blocks: census.blocks,
             used_bytes: census.used_bytes,
             free_bytes: census.free_bytes,
@@ -230,13 +237,13 @@ impl Db {
         self.engine().stats()
     }
 
-    /// Takes a last checkpoint, joins the threads and releases the lock. Every other handle then
-    /// gives [`Error::Closed`].
+    /// Takes a last checkpoint, joins the threads and releases the lock. Every handle, and a second
+    /// `close`, then gives [`Error::Closed`].
     ///
     /// # Errors
     ///
-    /// Whatever failed the checkpoint. The database is closed even so, and the next open recovers
-    /// it as after a crash.
+    /// Whatever failed the checkpoint, or an earlier failure of background work. The database is
+    /// closed even so, and the next open recovers it if need be, as after a crash.
     pub fn close(&self) -> Result<()> {
         self.owner.close()
     }

@@ -41,7 +41,7 @@ fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
         return missing("the backup or salvage that was writing it did not finish");
     }
     if !options.create || options.blocks.read_only {
-        return Err(Error::NotFound { path: dir.path().to_owned() });
+        return Err(error::not_found(dir.path()));
     }
     dir.remove(NEW_FILE)?;
     BlockManager::create(dir, NEW_FILE, &options.blocks)

@@ -155,8 +155,14 @@ impl Options {
     ///
     /// # Errors
     ///
-    /// [`Error::Locked`] if it is open already, [`Error::InvalidInput`] for a setting out of
-    /// range, and the variant for whatever is wrong with its files or its key.
+    /// | Cause | Errors |
+    /// | --- | --- |
+    /// | It is open already | [`Error::Locked`] |
+    /// | It is missing, and `read_only` or `create` forbids making it | [`Error::NotFound`] |
+    /// | A setting | [`Error::InvalidInput`], [`Error::DirectIoUnsupported`], [`Error::Tier`] |
+    /// | The key | [`Error::KeyRequired`], [`Error::WrongKey`], [`Error::NotEncrypted`] |
+    /// | Its files | [`Error::Foreign`], [`Error::NewerFormat`], [`Error::Corrupt`] |
+    /// | The disk | [`Error::Io`], [`Error::DiskFull`], [`Error::Halted`] |
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Db> {
         Db::start(crate::engine::Engine::open(self, path.as_ref(), None)?)
     }

@@ -24,7 +24,7 @@ impl Owner {
         let owner = Self { engine: Arc::new(engine), threads: Mutex::default() };
         let options = &owner.engine.options;
         if options.background && !options.blocks.read_only {
-            owner.spawn("tierstone-evict", Engine::run_maintenance)?;
+            owner.spawn("tierstone-maint", Engine::run_maintenance)?;
             owner.spawn("tierstone-ckpt", Engine::run_checkpoints)?;
             if options.durability == Durability::Buffered {
                 owner.spawn("tierstone-sync", Engine::run_syncs)?;

@@ -29,22 +29,22 @@ pub struct Salvaged {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Lost {
-    /// The table's name, or `(catalog)` for the names themselves. A table whose name is lost is
+    /// The table's name, or `None` for the names themselves. A table whose name is lost is
     /// saved as `salvaged-` and a number.
-    pub table: String,
+    pub table: Option<String>,
     /// The first key, or `None` for the start of the table.
     pub start: Option<Bytes>,
     /// The first key past the range, or `None` for the end of the table.
     pub end: Option<Bytes>,
     /// The damage.
-    pub cause: String,
+    pub cause: Error,
 }
 
 /// The state of a salvage.
 struct Rescue {
     rows: u64,
     lost: Vec<(KeyRange, Error)>,
-    /// Every table that has a name or a row.
+    /// The catalog, and every table that has a name or a row.
     tables: BTreeMap<TableId, Option<String>>,
     /// The catalog, which is copied last because it may need mending.
     catalog: BTreeMap<Key, Vec<u8>>,
@@ -83,7 +83,8 @@ impl Rescue {
     }
 
     fn copy_catalog(&mut self, to: &Tree) -> Result<()> {
-        for (id, name) in self.tables.iter_mut().filter(|(_, name)| name.is_none()) {
+        let tables = self.tables.range_mut(TableId::DEFAULT..);
+        for (id, name) in tables.filter(|(_, name)| name.is_none()) {
             let mut new = format!("salvaged-{}", id.0);
             while self.catalog.contains_key(&name_key(&new)?[..]) {
                 new.push('+');
@@ -112,12 +113,11 @@ impl Rescue {
                         .filter(|_| within)
                         .map(Bytes::copy_from_slice)
                 };
-                let (table, cause) = (name.clone().unwrap_or_default(), cause.to_string());
                 losses.push(Lost {
-                    table,
+                    table: name.clone(),
                     start: inside(&range.start),
                     end: inside(&range.end),
-                    cause,
+                    cause: cause.clone(),
                 });
             }
         }
@@ -127,19 +127,21 @@ impl Rescue {
 
 impl Options {
     /// Copies all that can still be read of the damaged database in `from` into the new or empty
-    /// directory `to`, and says what is lost. The original is left untouched.
+    /// directory `to`, and says what is lost. The original is left untouched. The copy has these
+    /// options' key and compression.
     ///
     /// # Errors
     ///
-    /// [`Error::NotEmpty`] if `to` holds files, and those of [`open`](Self::open) if neither copy
-    /// of the header can be read.
+    /// Those of a read-only [`open`](Self::open), with [`Error::Corrupt`] only if neither copy of the
+    /// header can be read. [`Error::NotEmpty`] if `to` holds files, and [`Error::DiskFull`] or
+    /// [`Error::Io`] from writing there.
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
         let mut skipped = Skipped::default();
         let mut options = self.clone().read_only(true);
         options.blocks.tier = None;
         let engine = Engine::open(&options, from.as_ref(), Some(&mut skipped))?;
-        let known = [(TableId::CATALOG, "(catalog)"), (TableId::DEFAULT, DEFAULT_NAME)];
-        let tables = known.map(|(id, name)| (id, Some(name.to_owned()))).into();
+        let tables =
+            [(TableId::CATALOG, None), (TableId::DEFAULT, Some(DEFAULT_NAME.into()))].into();
         let mut rescue = Rescue { rows: 0, lost: skipped.keys, tables, catalog: BTreeMap::new() };
         write_copy(self, to.as_ref(), |tree| {
             rescue.copy_rows(&engine.tree, tree)?;

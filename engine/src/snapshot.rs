@@ -23,7 +23,8 @@ use crate::write_set::WriteSet;
 ///
 /// # Errors
 ///
-/// Those of reading a [`Table`], and [`Error::InvalidInput`] for a table of another database.
+/// [`Error::Closed`], [`Error::KeyTooLarge`], [`Error::Io`], [`Error::Corrupt`], and
+/// [`Error::InvalidInput`] for a table of another database.
 #[derive(Clone)]
 pub struct Snapshot {
     view: tierstone_btree::Snapshot,

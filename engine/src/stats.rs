@@ -7,7 +7,7 @@ use crate::engine::Engine;
 macro_rules! statistics {
     ($($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident,)* })*) => {$(
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default)]
+        #[derive(Clone, Debug, Default)]
         #[cfg_attr(feature = "serde", derive(serde::Serialize))]
         #[non_exhaustive]
         pub struct $name {
@@ -23,7 +23,7 @@ statistics! {
         size_bytes,
         /// Bytes in use.
         used_bytes,
-        /// Of those, the bytes of versions that have yet to be written to blocks.
+        /// Of those, the bytes of versions and deleted ranges that have yet to be written to blocks.
         dirty_bytes,
         /// Leaves that a read found in memory.
         hits,
@@ -43,7 +43,8 @@ statistics! {
         /// Leaves lost by merging or emptying.
         merges,
     }
-    /// Traffic to the data file. Tier hits are not in it.
+    /// Blocks to and from the data file. Tier hits are not in it, nor are headers or the zeros that
+    /// direct I/O first writes to fresh space.
     IoStats {
         /// Blocks read.
         blocks_read,
@@ -83,7 +84,8 @@ statistics! {
         /// Bytes that new blocks can take.
         free_bytes,
     }
-    /// Writers that had to help, or wait, because the cache was full of unwritten versions.
+    /// Writers that had to help, or wait, because unwritten versions, deleted ranges or the log had
+    /// piled up.
     StallStats {
         /// How often.
         count,
@@ -110,7 +112,7 @@ statistics! {
 pub struct Stats {
     /// The DRAM cache.
     pub cache: CacheStats,
-    /// The tier, or zeros without one.
+    /// The tier, or zeros without one. A shared tier counts for all its users, since the first opened it.
     pub tier: nvcache::Stats,
     /// Merging versions into new blocks.
     pub reconcile: ReconcileStats,
@@ -169,7 +171,7 @@ impl Engine {
             transactions: TransactionStats {
                 open_snapshots: tree.open_snapshots,
                 oldest_snapshot_micros: tree.oldest_snapshot.as_micros() as u64,
-                snapshots_frozen: tree.freezes,
+                snapshots_frozen: tree.snapshots_frozen,
                 conflicts,
             },
         }

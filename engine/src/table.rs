@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
-use tierstone_blockmgr::{Error, Result};
+#[cfg(doc)]
+use tierstone_blockmgr::Error;
+use tierstone_blockmgr::{Result, error};
 use tierstone_btree::{Key, KeyRange, Snapshot, ValueBuffer};
 
 use crate::batch::{Batch, Row};
@@ -34,8 +36,11 @@ pub(crate) type Lent = SmallVec<[u8; 1024]>;
 ///
 /// Any method may give [`Error::Closed`], [`Error::NoSuchTable`] after a drop,
 /// [`Error::KeyTooLarge`], [`Error::Io`] or [`Error::Corrupt`]. A write may also give
-/// [`Error::ValueTooLarge`], [`Error::ReadOnly`], [`Error::TableBusy`], [`Error::DiskFull`] or
-/// [`Error::Halted`].
+/// [`Error::ValueTooLarge`], [`Error::TransactionTooLarge`], [`Error::ReadOnly`],
+/// [`Error::TableBusy`], [`Error::DiskFull`] or [`Error::Halted`].
+///
+/// A write that fails has not happened, with the exceptions that
+/// [`Transaction::commit`](crate::Transaction::commit) names.
 #[derive(Clone)]
 pub struct Table {
     pub(crate) owner: Arc<Owner>,
@@ -45,7 +50,7 @@ pub struct Table {
 pub(crate) fn check_value_len(len: usize) -> Result<()> {
     match len <= MAX_VALUE_LEN {
         true => Ok(()),
-        false => Err(Error::ValueTooLarge { len: len as u64, limit: MAX_VALUE_LEN as u64 }),
+        false => Err(error::value_too_large(len, MAX_VALUE_LEN)),
     }
 }
 
@@ -53,7 +58,7 @@ impl Engine {
     #[inline]
     pub(crate) fn check_transaction_size(&self, size: u64) -> Result<()> {
         let limit = self.options.max_transaction_size;
-        if size <= limit { Ok(()) } else { Err(Error::TransactionTooLarge { size, limit }) }
+        if size <= limit { Ok(()) } else { Err(error::transaction_too_large(size, limit)) }
     }
 }
 
@@ -67,7 +72,7 @@ impl Table {
     pub(crate) fn key(&self, key: &[u8]) -> Result<Key> {
         match key.len() <= MAX_KEY_LEN {
             true => Ok(self.state.key(key)),
-            false => Err(Error::KeyTooLarge { len: key.len() as u64, limit: MAX_KEY_LEN as u64 }),
+            false => Err(error::key_too_large(key.len(), MAX_KEY_LEN)),
         }
     }
 

@@ -36,7 +36,8 @@ const LONGEST_BACK_OFF: Duration = Duration::from_millis(20);
 ///
 /// # Errors
 ///
-/// Those of [`Table`], and [`Error::TransactionTooLarge`]. A call that fails leaves the
+/// Reads give those of a [`Snapshot`](crate::Snapshot). Writes give those of a [`Table`], and
+/// [`Error::InvalidInput`] for a table of another database. A call that fails leaves the
 /// transaction as it was. Only [`commit`](Self::commit) gives [`Error::Conflict`].
 #[must_use = "a transaction does nothing until it is committed"]
 pub struct Transaction {
@@ -262,8 +263,14 @@ impl Transaction {
     ///
     /// # Errors
     ///
-    /// [`Error::Conflict`] if another commit has written one of its keys since it began. Nothing
-    /// has changed then, and running the transaction again may succeed.
+    /// [`Error::Conflict`] if another commit has written one of its keys since it began, or if so
+    /// many keys have been written that this is no longer known. Running the transaction again may
+    /// succeed. [`Error::NoSuchTable`] or [`Error::TableBusy`] if one of its tables has since been
+    /// dropped or is being loaded.
+    ///
+    /// A commit that fails has not happened, with two exceptions. After [`Error::Halted`] it may
+    /// turn up when the database is reopened. And one that needs a checkpoint of its own (`Sync`
+    /// without a log, or deletes on a full disk) stays visible if that checkpoint fails.
     pub fn commit(self) -> Result<()> {
         let Self { snapshot, writes, locked, tables, sync, registration } = self;
         let engine = &registration.owner.engine;

@@ -38,7 +38,8 @@ impl WriteSet {
 
     /// About the heap that it takes.
     pub fn memory(&self) -> u64 {
-        self.size + (self.rows.len() * 2 * size_of::<(Key, Write)>()) as u64
+        let entries = self.rows.len() * size_of::<(Key, Write)>() + size_of_val(self.ranges());
+        self.size + 2 * entries as u64
     }
 
     pub fn ranges(&self) -> &[KeyRange] {

@@ -11,8 +11,12 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[non_exhaustive]
 pub enum Error {
     /// A setting is out of range, or its name is unknown.
-    #[error("{0}")]
-    Setting(String),
+    #[error("{detail}")]
+    #[non_exhaustive]
+    InvalidInput {
+        /// What is wrong, and what is allowed.
+        detail: String,
+    },
 
     /// The path holds something else, which was left untouched.
     #[error("{path} exists and is not a tier: choose another path, or remove it")]
@@ -23,7 +27,9 @@ pub enum Error {
     },
 
     /// The tier is open elsewhere.
-    #[error("the tier {path} is in use: within one process, share it by cloning its `Tier`")]
+    #[error(
+        "the tier {path} is in use: within one process, clone its `Tier` or share its `LookAside`"
+    )]
     #[non_exhaustive]
     Locked {
         /// The tier's path.

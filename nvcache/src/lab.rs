@@ -1,7 +1,9 @@
 //! Hooks for tests and experiments. They are not part of the stable interface.
 
+use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +11,7 @@ use parking_lot::Mutex;
 
 use crate::device::PAGE;
 pub use crate::device::hook::{Access, Perform};
+use crate::medium::Facts;
 use crate::policy::Policy;
 use crate::store::{Geometry, Store};
 use crate::tier::Location;
@@ -35,6 +38,11 @@ pub fn clocked(mut tier: Tier, now: impl Fn() -> Duration + Send + Sync + 'stati
 pub fn salted(mut tier: Tier, salt: u64) -> Tier {
     tier.settings.salt = Some(salt);
     tier
+}
+
+/// The medium that a tier in this directory would detect.
+pub fn medium_of(dir: &Path) -> io::Result<Medium> {
+    Facts::of(&File::open(dir)?).map(Facts::medium)
 }
 
 /// A tier of `size` bytes of private memory, with no thread.

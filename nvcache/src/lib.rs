@@ -16,9 +16,6 @@
 //! look-aside cache's clock), and then one at a time of the rest: a shard, the backlog, the write
 //! cache, an SSD's window.
 
-// A few items are there for `lab` alone. The build that has it finds what is really dead.
-#![cfg_attr(not(feature = "internal-testing"), allow(dead_code))]
-
 mod backlog;
 mod cache;
 mod counters;

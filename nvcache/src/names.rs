@@ -15,11 +15,11 @@ macro_rules! names {
             fn from_str(name: &str) -> crate::Result<Self> {
                 match name {
                     $($name => Ok(Self::$variant),)+
-                    _ => Err(crate::Error::Setting(format!(
+                    _ => Err(crate::Error::InvalidInput { detail: format!(
                         "unknown {} {name:?}: choose one of {}",
                         $what,
                         [$($name),+].join(", "),
-                    ))),
+                    ) }),
                 }
             }
         }

@@ -92,7 +92,7 @@ impl Shared {
     pub fn stats(&self) -> Stats {
         Stats {
             backlog_bytes: self.backlog.bytes(),
-            dram_bytes_used: self.dram.as_ref().map_or(0, Dram::bytes),
+            dram_used_bytes: self.dram.as_ref().map_or(0, Dram::bytes),
             ..Stats::of(&self.store)
         }
     }

@@ -5,7 +5,7 @@ use crate::counters::Event;
 use crate::store::Store;
 
 /// Counters since the tier was opened, and gauges. They cover everyone who shares the tier.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Stats {
@@ -35,14 +35,14 @@ pub struct Stats {
     /// Waits for a range to become durable. Only a look-aside cache has any.
     pub flushes: u64,
 
-    /// The tier's size in bytes.
-    pub capacity: u64,
+    /// The tier's size, rounded down to 4 KiB.
+    pub size_bytes: u64,
     /// Bytes of block data on the medium, without headers and padding.
-    pub bytes_used: u64,
+    pub used_bytes: u64,
     /// Blocks on the medium.
     pub blocks: u64,
     /// The length of the largest block that this tier caches.
-    pub max_block_size: u64,
+    pub max_block_bytes: u64,
     /// DRAM taken by the index and the history of recent misses.
     pub index_bytes: u64,
     /// DRAM taken by blocks that wait for the writer.
@@ -75,7 +75,7 @@ pub struct Stats {
     /// The hits that the DRAM level, or a look-aside cache's write cache, answered.
     pub dram_hits: u64,
     /// Bytes held by the DRAM level or the write cache.
-    pub dram_bytes_used: u64,
+    pub dram_used_bytes: u64,
     /// Blocks copied from the medium to the DRAM level.
     pub promotions: u64,
     /// Blocks pushed out of the DRAM level or the write cache.
@@ -109,10 +109,10 @@ impl Stats {
             blocks_moved: total(Event::Move),
             bytes_moved: total(Event::ByteMoved),
             flushes: total(Event::Flush),
-            capacity: store.geometry.size,
-            bytes_used: store.index.data_bytes(),
+            size_bytes: store.geometry.size,
+            used_bytes: store.index.data_bytes(),
             blocks: store.index.blocks(),
-            max_block_size: store.geometry.max_block() as u64,
+            max_block_bytes: store.geometry.max_block() as u64,
             index_bytes: store.index.memory(),
             backlog_bytes: 0,
             blocks_restored: total(Event::Restoration),
@@ -127,7 +127,7 @@ impl Stats {
             dropped_size: total(Event::DroppedSize),
             dropped_error: total(Event::DroppedError),
             dram_hits,
-            dram_bytes_used: 0,
+            dram_used_bytes: 0,
             promotions: total(Event::Promotion),
             demotions: total(Event::Demotion),
             writes_absorbed: total(Event::WriteAbsorbed),

@@ -17,7 +17,7 @@ pub(crate) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
 
 /// Where a tier is and how it behaves.
 ///
-/// Clones share one cache. It runs with the settings of the clone that opens it first, and is
+/// Clones share one block cache. It runs with the settings of the clone that opens it first, and is
 /// released when the last [`Cache`] is dropped.
 #[derive(Clone)]
 pub struct Tier {
@@ -47,6 +47,7 @@ pub(crate) struct Settings {
 pub(crate) enum Location {
     File(PathBuf),
     Node(u16),
+    #[cfg_attr(not(feature = "internal-testing"), allow(dead_code))]
     Simulated(Geometry),
 }
 
@@ -142,6 +143,7 @@ impl Tier {
     }
 
     /// Overrides the hits on the medium that a block must exceed to rise to the DRAM level.
+    /// Under [`Placement::DramFirst`] none rises.
     #[must_use]
     pub fn promotion_threshold(mut self, hits: u8) -> Self {
         self.settings.promotion_threshold = Some(hits);
@@ -151,22 +153,26 @@ impl Tier {
     /// Opens the tier as a block cache for one store.
     ///
     /// A missing or empty file is allocated in full. A tier that is short, damaged, or of another
-    /// size or format is rebuilt. The blocks of a sound one come back in the background.
+    /// size or format is rebuilt, and so is a look-aside cache. The blocks of a sound one come back
+    /// in the background.
     ///
     /// # Errors
     ///
-    /// If a setting is out of range, or the file is not a tier, is in use or cannot be allocated.
+    /// [`Error::InvalidInput`] for a setting out of range, [`Error::NotATier`], [`Error::Locked`] if
+    /// it is open other than through a clone, [`Error::NoSpace`] or [`Error::Io`].
     pub fn open(&self, backing: Backing) -> Result<Cache> {
         self.settings.check()?;
         Cache::open(&self.settings, &self.users, backing)
     }
 
     /// Opens the tier as a cache of values, reading the header of every entry before it returns.
-    /// Of the settings, only the place, the size and the medium apply.
+    /// Of the settings, only the place, the size and the medium apply. A tier of blocks is rebuilt,
+    /// empty.
     ///
     /// # Errors
     ///
-    /// As for [`open`](Self::open).
+    /// As for [`open`](Self::open), but a clone gets [`Error::Locked`] too: share the cache in an
+    /// [`Arc`].
     pub fn open_look_aside(&self) -> Result<LookAside> {
         self.settings.check()?;
         LookAside::open(&self.settings)
@@ -189,7 +195,7 @@ impl Settings {
         } else {
             return Ok(());
         };
-        Err(Error::Setting(problem))
+        Err(Error::InvalidInput { detail: problem })
     }
 }
 

@@ -16,3 +16,9 @@ pub fn copy(from: &Path, to: &Path) {
     std::fs::create_dir_all(to).unwrap();
     read(from).into_iter().for_each(|(name, bytes)| std::fs::write(to.join(name), bytes).unwrap());
 }
+
+/// The bytes in a directory's files.
+pub fn size(dir: &Path) -> u64 {
+    let entries = std::fs::read_dir(dir).unwrap().flatten();
+    entries.filter_map(|entry| entry.metadata().ok()).map(|metadata| metadata.len()).sum()
+}

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use tierstone::{Admission, Db, Options, Result, Tier, Transaction};
 
 use crate::data::{key, noise, scattered_key};
+use crate::files;
 
 const MIB: u64 = 1 << 20;
 
@@ -25,19 +26,13 @@ fn anonymous_memory() -> u64 {
     kib.unwrap_or(0u64) << 10
 }
 
-/// The bytes in a directory's files.
-pub fn directory_size(dir: &Path) -> u64 {
-    let entries = std::fs::read_dir(dir).unwrap().flatten();
-    entries.filter_map(|entry| entry.metadata().ok()).map(|metadata| metadata.len()).sum()
-}
-
 /// Runs `work`, and returns the most memory and disk seen meanwhile.
 fn watch(dir: &Path, limit: u64, work: impl FnOnce() -> Result<()> + Send) -> (u64, u64) {
     let (mut memory, mut disk) = (0, 0);
     std::thread::scope(|scope| {
         let worker = scope.spawn(work);
         while !worker.is_finished() {
-            (memory, disk) = (memory.max(anonymous_memory()), disk.max(directory_size(dir)));
+            (memory, disk) = (memory.max(anonymous_memory()), disk.max(files::size(dir)));
             std::thread::sleep(Duration::from_millis(5));
         }
         worker.join().unwrap().unwrap();
@@ -198,23 +193,4 @@ pub fn crowd(dir: &Path, threads: u64, rounds: u64) -> Duration {
         Ok(())
     });
     Duration::from_micros(slowest.into_inner())
-}
-
-/// Opens, writes to and drops a database 300 times, in a process where nothing else runs.
-pub fn reopen(dir: &Path) {
-    let count = |what| std::fs::read_dir(format!("/proc/self/{what}")).map_or(0, Iterator::count);
-    let before = (count("fd"), count("task"));
-    for round in 0..300 {
-        Db::open(dir).unwrap().put(key(round), noise(round, 100)).unwrap();
-    }
-    // A joined thread may take a moment to leave `/proc`.
-    for _ in (0..1000).take_while(|_| count("task") > before.1) {
-        std::thread::sleep(Duration::from_millis(5));
-    }
-    assert_eq!((count("fd"), count("task")), before, "descriptors or threads have leaked");
-    println!("{} KiB on disk", directory_size(dir) >> 10);
-    assert!(directory_size(dir) < 2 * MIB);
-    let db = Db::open(dir).unwrap();
-    assert!((0..300).all(|round| db.get(key(round)).unwrap().unwrap() == noise(round, 100)));
-    assert_eq!(db.verify().unwrap().rows, 300);
 }

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use fastrand::Rng;
-use tierstone::{Admission, Bytes, Db, Options, Result, Tier};
+use tierstone::{Admission, Bytes, Db, Error, Options, Result, Tier};
 
 use crate::data::noise;
 
@@ -70,7 +70,11 @@ fn write(db: &Db, writer: u64) -> Result<()> {
 /// What the child does until it is killed.
 pub fn child(dir: &Path) -> Result<()> {
     println!("opening");
-    let db = options(dir).open(dir.join("db"))?;
+    let open = |direct| options(dir).direct_io(direct).open(dir.join("db"));
+    let db = match open(fastrand::bool()) {
+        Err(Error::DirectIoUnsupported { .. }) => open(false)?,
+        other => other?,
+    };
     println!("running");
     for writer in 0..WRITERS {
         let db = db.clone();

@@ -6,6 +6,7 @@
 //! | [`model`] | Random calls to the whole API, checked against maps, through crashes |
 //! | [`kill`] | Real processes, killed at random moments |
 //! | [`footprint`] | Workloads whose memory is watched, each in a process of its own |
+//! | [`leaks`] | Openings that must leave no descriptor or thread behind |
 //! | [`specimens`] | The checked-in databases that pin the format |
 //! | [`data`], [`files`] | Rows that can be checked without being remembered, and files as bytes |
 
@@ -13,6 +14,7 @@ pub mod data;
 pub mod files;
 pub mod footprint;
 pub mod kill;
+pub mod leaks;
 pub mod model;
 pub mod sim;
 pub mod specimens;

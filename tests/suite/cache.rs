@@ -101,20 +101,50 @@ fn blocks_that_were_read_ahead_and_then_rewritten_do_not_change_a_scan() {
     assert!(holds(scan, 500..ROWS, LEN));
 }
 
+/// Filling a tier ahead of need, which takes direct I/O.
 #[cfg(target_os = "linux")]
-#[test]
-fn a_tier_in_memory_with_room_for_everything_is_filled_ahead_of_need() {
-    let scratch = tempfile::tempdir().unwrap();
-    let blocks_for_each_miss = |size: u64| {
-        let tier = Tier::new(scratch.path().join(size.to_string()), size).medium(Medium::Memory);
+mod warming {
+    use nvcache::{Backing, Eviction, Key, lab};
+
+    use super::*;
+
+    fn loaded_behind(tier: Tier) -> TestDb {
         let mut db = loaded(direct());
         db.options = db.options.clone().tier(tier);
         db.reopen();
-        let missed = misses(&db, scattered());
-        db.stats().io.blocks_read as f64 / missed as f64
-    };
-    assert!(blocks_for_each_miss(64 * MIB) > 2.0);
-    assert!(blocks_for_each_miss(8 * MIB) < 1.1);
+        db
+    }
+
+    fn blocks_for_each_miss(db: &Db, numbers: impl Iterator<Item = u64>) -> f64 {
+        let before = db.stats().io.blocks_read;
+        let missed = misses(db, numbers);
+        (db.stats().io.blocks_read - before) as f64 / missed as f64
+    }
+
+    #[test]
+    fn a_tier_in_memory_with_room_for_everything_is_filled_ahead_of_need() {
+        let [roomy, tight] = [64, 8].map(|size| loaded_behind(lab::private(size * MIB)));
+        assert!(blocks_for_each_miss(&roomy, scattered()) > 2.0);
+        assert!(blocks_for_each_miss(&tight, scattered()) < 1.1);
+    }
+
+    #[test]
+    fn a_tier_that_others_have_filled_is_not() {
+        let tier = lab::private(32 * MIB).eviction(Eviction::Never);
+        let other = tier.open(Backing::Direct).unwrap();
+        (0..8000).for_each(|n| other.admit(Key(n), &[0; 4000]));
+        assert!(blocks_for_each_miss(&loaded_behind(tier), scattered()) < 1.1);
+    }
+
+    #[test]
+    fn idle_scans_leave_others_room_to_read_ahead() {
+        let db = loaded_behind(lab::private(64 * MIB));
+        // These teach later scans to read far ahead.
+        (0..40).for_each(|_| assert_eq!(db.scan(..).take(400).count(), 400));
+        let mut scans: Vec<_> = (4..100).map(|n| db.scan(key(n * 100)..)).collect();
+        assert!(scans.iter_mut().all(|scan| scan.next().unwrap().is_ok()));
+        assert!(blocks_for_each_miss(&db, scattered().filter(|&n| n > 11_000)) > 2.0);
+    }
 }
 
 #[test]

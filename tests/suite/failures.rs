@@ -6,7 +6,7 @@ use tierstone::{Db, Durability, Error, Options, testing};
 use tierstone_tests::data::{key, noise};
 use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::fixture::{DATA_FILE, assert_fails, fill, holds, small};
+use crate::fixture::{DATA_FILE, assert_fails, delete_one_in_ten, fill, holds, small};
 
 const DIR: &str = "/db";
 
@@ -57,6 +57,25 @@ fn after_any_failed_sync_writes_stop_reads_go_on_and_no_acknowledged_commit_is_l
 }
 
 #[test]
+fn the_logs_later_segments_are_synced_even_if_the_first_fails() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Buffered);
+    fill(&db, 0..200, 500);
+    sim.inject(Fault::Error, Some(Call::Sync), 0);
+    assert_fails!(db.sync(), Error::Halted { .. });
+    let (second, bytes) =
+        sim.files(DIR).into_iter().find(|(name, _)| name.ends_with("2.log")).unwrap();
+    // Its name may be lost, but nothing less than that.
+    let survivor = |seed| {
+        let sim = sim.fork(seed);
+        sim.lose_power();
+        sim.files(DIR).remove(&second)
+    };
+    let survivors: Vec<_> = (0..20).filter_map(survivor).collect();
+    assert!(!survivors.is_empty() && survivors.iter().all(|survivor| *survivor == bytes));
+}
+
+#[test]
 fn a_full_disk_can_be_reopened_read_deleted_from_and_written_to_again() {
     let durabilities = [Durability::Sync, Durability::Buffered, Durability::Checkpoint];
     for (seed, durability) in (0..18).zip(durabilities.into_iter().cycle()) {
@@ -104,6 +123,28 @@ fn the_reserve_lets_a_recovery_finish_on_a_disk_that_filled_after_the_crash() {
     let db = open(&sim, Durability::Buffered);
     assert_eq!((db.stats().checkpoint.count, db.stats().cache.dirty_bytes), (1, 0));
     assert!(holds(db.scan(..), 0..5000, 500));
+}
+
+#[test]
+fn puts_cannot_take_the_space_that_sweeping_deleted_ranges_needs() {
+    let sim = Sim::new(0);
+    let db = sim.options(Options::new().durability(Durability::Checkpoint)).open(DIR).unwrap();
+    fill(&db, 0..5000, 500);
+    db.compact().unwrap();
+    delete_one_in_ten(&db, 0..5000).unwrap();
+    sim.limit_space(Some(0));
+    let (end, _) = fill_until_error(&db, 5000);
+    assert_eq!(db.verify().unwrap().rows, end - 500);
+}
+
+#[test]
+fn many_ranges_in_a_small_database_need_little_disk() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Buffered);
+    fill(&db, 0..100, 500);
+    sim.limit_space(Some(2 << 20));
+    delete_one_in_ten(&db, 0..20_000).unwrap();
+    assert_eq!(db.verify().unwrap().rows, 90);
 }
 
 #[test]
@@ -298,4 +339,31 @@ fn a_backup_that_fails_at_any_sync_leaves_no_database_and_the_original_goes_on()
         };
         assert!((0..).take_while(fails_after).count() >= 2);
     }
+}
+
+#[test]
+fn a_backup_never_replaces_a_database_that_appears_while_it_starts() {
+    let backs_up = |skip: u64| {
+        let sim = Sim::new(skip);
+        let (db, mut backup) = (open(&sim, Durability::Buffered), Ok(()));
+        let rival = || sim.options(small()).open("/copy");
+        let write = || rival().and_then(|rival| rival.put("k", "v")).is_ok();
+        let written = sim.pause((Call::Other, skip), || backup = db.backup("/copy"), write);
+        assert_eq!(rival().unwrap().get("k").unwrap().is_some(), written, "at call {skip}");
+        assert_ne!(backup.is_ok(), written);
+        !written
+    };
+    assert!((0..10).any(backs_up));
+}
+
+#[test]
+fn a_read_only_check_after_a_crash_counts_the_tables_and_rows_of_one_moment() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Buffered);
+    fill(&db.table("checkpointed").unwrap(), 0..5, 10);
+    db.checkpoint().unwrap();
+    fill(&db.table("logged").unwrap(), 0..7, 10);
+    sim.kill();
+    let found = sim.options(small().read_only(true)).open(DIR).unwrap().verify().unwrap();
+    assert_eq!((found.tables, found.rows), (2, 5));
 }

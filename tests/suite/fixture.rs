@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use tempfile::TempDir;
 use tierstone::{Bytes, Db, Options, Scan, Table};
 use tierstone_tests::data::{key, noise};
-pub use tierstone_tests::files::{copy as copy_files, read as files};
+pub use tierstone_tests::files::{copy as copy_files, read as files, size as size_of_files};
 
 pub const MIB: u64 = 1 << 20;
 pub const DATA_FILE: &str = "data.tierstone";
@@ -85,6 +85,13 @@ impl Drop for TestDb {
 /// Puts the numbered rows, with values of `len` bytes.
 pub fn fill(table: &Table, numbers: Range<u64>, len: usize) {
     numbers.for_each(|n| table.put(key(n), noise(n, len)).unwrap());
+}
+
+/// Deletes every tenth row by a range of its own, in one commit.
+pub fn delete_one_in_ten(db: &Db, numbers: Range<u64>) -> tierstone::Result<()> {
+    let mut txn = db.begin();
+    numbers.step_by(10).try_for_each(|n| txn.delete_range(db, key(n)..key(n + 1)))?;
+    txn.commit()
 }
 
 /// Whether a scan yields exactly the rows that [`fill`] puts.

@@ -153,7 +153,7 @@ fn a_transaction_past_the_limit_fails_at_once_and_stays_as_it_was() {
     txn.put(&db, "a", [1; 600]).unwrap();
     assert_fails!(
         txn.put(&db, "b", [2; 399]),
-        Error::TransactionTooLarge { size: 1001, limit: 1000 }
+        Error::TransactionTooLarge { size: 1001, limit: 1000, .. }
     );
     txn.put(&db, "a", [3; 999]).unwrap();
     txn.commit().unwrap();

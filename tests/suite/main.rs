@@ -1,5 +1,6 @@
 //! Whole-engine tests, in one program so that they link once and run in parallel.
 
+mod back_pressure;
 mod basics;
 mod cache;
 mod crowds;

@@ -43,10 +43,12 @@ fn long_runs_with_buffered_and_direct_io_give_the_models_answers() {
 fn simulated_crashes_leave_a_prefix_with_all_that_was_promised() {
     let mut tally = Tally::default();
     (0..200).for_each(|seed| tally += crash_test(seed));
-    let Tally { crashes, during_recovery, lossy, failed_syncs, disk_full, .. } = tally;
+    let Tally { crashes, during_recovery, lossy, failed_syncs, disk_full, tier_hits, .. } = tally;
     assert!(
         crashes > 2000
-            && [during_recovery, lossy, failed_syncs, disk_full].iter().all(|&n| n > 100),
+            && [during_recovery, lossy, failed_syncs, disk_full, tier_hits]
+                .iter()
+                .all(|&n| n > 100),
         "{tally:?}"
     );
 }

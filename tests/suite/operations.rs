@@ -203,3 +203,14 @@ fn batches_of_small_scattered_rows_stay_within_the_cache_without_background_help
         assert!(db.stats().cache.used_bytes < MIB * 5 / 2, "{:?}", db.stats().cache);
     }
 }
+
+#[test]
+fn bounds_longer_than_any_key_choose_the_same_rows_and_are_not_logged_whole() {
+    let db = TestDb::new();
+    let long = |byte: u8, len: usize| vec![byte; len];
+    (1..=3).for_each(|byte| db.put(long(byte, tierstone::MAX_KEY_LEN), "").unwrap());
+    let before = db.stats().log.bytes_written;
+    db.delete_range(long(1, 1 << 20)..long(2, 1 << 20)).unwrap();
+    assert!(db.stats().log.bytes_written - before < 40_000);
+    assert!(db.scan(..).map(|row| row.unwrap().0[0]).eq([1, 3]));
+}

@@ -1,9 +1,8 @@
 //! Creating, listing, renaming and dropping tables.
 
 use tierstone::Error;
-use tierstone_tests::footprint::directory_size;
 
-use crate::fixture::{MIB, TestDb, assert_fails, files, fill, holds, small};
+use crate::fixture::{MIB, TestDb, assert_fails, files, fill, holds, size_of_files, small};
 
 #[test]
 fn a_renamed_table_keeps_its_rows_and_its_handles() {
@@ -66,7 +65,7 @@ fn twenty_thousand_idle_tables_cost_no_reads_no_memory_and_no_log() {
     db.reopen();
     let opened = db.stats();
     assert!(opened.io.blocks_read < 6 && opened.cache.used_bytes < 64 << 10, "{opened:?}");
-    assert!(directory_size(&db.path()) < 2 * MIB);
+    assert!(size_of_files(&db.path()) < 2 * MIB);
     assert_eq!(db.tables().unwrap().len(), 20_001);
     for n in (0..20_000).step_by(7) {
         let rows: Vec<_> =

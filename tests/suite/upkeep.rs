@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use tierstone::{Db, Durability, Error};
 use tierstone_tests::data::{key, noise};
-use tierstone_tests::footprint::directory_size;
 
 use crate::fixture::{
-    DATA_FILE, MIB, TestDb, assert_fails, copy_files, files, fill, find, holds, number, small,
-    while_running,
+    DATA_FILE, MIB, TestDb, assert_fails, copy_files, files, fill, find, holds, number,
+    size_of_files, small, while_running,
 };
 
 #[test]
@@ -24,7 +23,7 @@ fn compaction_shrinks_a_mostly_deleted_database_to_about_a_fresh_load() {
 
         (0..rows).step_by(10).for_each(|n| fill(&fresh, n..n + 1, len));
         fresh.reopen();
-        let sizes = [&db, &fresh].map(|db| directory_size(&db.path()));
+        let sizes = [&db, &fresh].map(|db| size_of_files(&db.path()));
         assert!(sizes[0] * 2 <= sizes[1] * 3, "{sizes:?} for values of {len}");
         assert!(holds(db.scan(..), (0..rows).step_by(10), len));
     }
@@ -46,7 +45,7 @@ fn steady_overwriting_reaches_a_steady_size_under_every_durability() {
                 .unwrap();
             }
             db.checkpoint().unwrap();
-            directory_size(&db.path())
+            size_of_files(&db.path())
         };
         let sizes: Vec<u64> = (0..24).map(round).collect();
         let [early, late] = [&sizes[..12], &sizes[12..]].map(|sizes| *sizes.iter().max().unwrap());
@@ -158,7 +157,8 @@ fn salvage_saves_all_but_the_range_that_it_names_and_leaves_the_original_alone()
     let range = lost.start.clone().unwrap()..lost.end.clone().unwrap();
     let kept = (0..2000).filter(|&n| n == 1001 || !range.contains(key(n).as_bytes()));
     let saved = Db::open(db.sibling("saved")).unwrap();
-    assert!(lost.table == "t" && holds(saved.table("t").unwrap().scan(..), kept, 100));
+    assert!(matches!(lost.cause, Error::Corrupt { .. }) && lost.table.as_deref() == Some("t"));
+    assert!(holds(saved.table("t").unwrap().scan(..), kept, 100));
     assert!((1900..2000).contains(&salvaged.rows) && saved.verify().unwrap().rows == salvaged.rows);
 }
 
@@ -169,7 +169,7 @@ fn salvage_names_a_table_whose_name_is_lost() {
     db.table("precious").unwrap().bulk_load((0..500).map(|n| (key(n), noise(n, 50)))).unwrap();
     db.checkpoint().unwrap();
     let salvaged = small().salvage(damaged_copy(&db, b"precious"), db.sibling("saved")).unwrap();
-    assert_eq!(salvaged.lost[0].table, "(catalog)");
+    assert_eq!(salvaged.lost[0].table, None);
 
     let saved = Db::open(db.sibling("saved")).unwrap();
     assert!(holds(saved.open_table("salvaged-2").unwrap().scan(..), 0..500, 50));

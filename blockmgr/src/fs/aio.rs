@@ -87,6 +87,7 @@ fn transfer_on(
     direction: Direction,
     parts: &mut [(&mut [u8], u64)],
 ) -> bool {
+    assert!(parts.len() <= DEPTH);
     let request = |(buffer, offset): &mut (&mut [u8], u64)| Request {
         tag: buffer.len() as u64,
         opcode: direction as u16,
@@ -111,6 +112,7 @@ fn transfer_on(
         let ended = unsafe {
             libc::syscall(libc::SYS_io_getevents, context, under_way, under_way, into, forever)
         };
+        // There is no giving up, since the kernel still has the buffers.
         if ended < 0 && io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
             std::thread::sleep(Duration::from_millis(1));
         }

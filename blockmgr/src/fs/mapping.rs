@@ -40,7 +40,7 @@ impl Mapping {
             return false;
         }
         let (start, mut written) = (offset as usize, self.written.lock());
-        // SAFETY: the range is within the mapping, whose file keeps its size as `File::map` demands.
+        // SAFETY: the range is within the mapping, whose file refuses to be truncated.
         // No reference into the mapping is ever made, and the lock keeps two copies apart.
         unsafe {
             self.map.as_mut_ptr().add(start).copy_from_nonoverlapping(buf.as_ptr(), buf.len())

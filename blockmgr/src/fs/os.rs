@@ -139,6 +139,7 @@ impl File for OsFile {
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
+        assert!(self.mapping.is_none(), "a mapped file keeps its size");
         self.file.set_len(size)
     }
 

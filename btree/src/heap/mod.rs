@@ -100,6 +100,9 @@ pub(crate) fn release_free_pages() {
         holes.extend(std::iter::from_fn(|| Some((take()?, size))));
     }
     heap.allocator_mut().may_grow = true;
+    heap.allocator_mut().forgo_huge_pages(holes.iter().map(|(at, size)| (at.addr().get(), *size)));
+    // The holes are ours, so nobody need wait for the system calls.
+    drop(heap);
     let page = rustix::param::page_size();
     for (start, size) in holes {
         let skip = start.as_ptr().addr().wrapping_neg() % page;
@@ -113,10 +116,9 @@ pub(crate) fn release_free_pages() {
                 len,
                 rustix::mm::Advice::LinuxDontNeed,
             );
-            heap.free(start.as_ptr(), size, 8);
+            HEAP.lock().free(start.as_ptr(), size, 8);
         }
     }
-    drop(heap);
 
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     {

@@ -24,7 +24,7 @@ const MOST_TOUCHED: usize = 4 * HUGE_PAGE;
 /// The size of the spare that nobody has begun to make yet, or zero.
 static WANTED: AtomicUsize = AtomicUsize::new(0);
 
-/// Segments grow, so that a cache of any size has only hundreds.
+/// Segments grow, so that a cache of 32 GiB has about a thousand.
 fn usual_size(segments: usize) -> usize {
     segments * HUGE_PAGE / 32
 }
@@ -78,6 +78,23 @@ impl Segments {
     pub fn keep_spare(&mut self, spare: Segment) {
         *self.spare.get_mut() = Some(spare);
     }
+
+    /// Ends the use of huge pages in the segments that these holes, each an address and a size, are
+    /// much of. The kernel would in time fill every huge page that has one survivor again.
+    pub fn forgo_huge_pages(&mut self, holes: impl Iterator<Item = (usize, usize)>) {
+        let mut free = BTreeMap::new();
+        for (address, size) in holes {
+            let Some((start, map)) = self.maps.get_mut().range(..=address).next_back() else {
+                continue;
+            };
+            let (share, before) = ((map.len() - HUGE_PAGE) / 8, *free.entry(*start).or_insert(0));
+            free.insert(*start, before + size);
+            if before < share && before + size >= share {
+                #[cfg(target_os = "linux")]
+                let _ = map.advise(memmap2::Advice::NoHugePage);
+            }
+        }
+    }
 }
 
 // SAFETY: each segment is a fresh, zeroed mapping that nothing else refers to, and it stays mapped
@@ -122,5 +139,31 @@ unsafe impl Allocator for Segments {
 
     fn page_size(&self) -> usize {
         4096
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    fn may_have_huge_pages(address: usize) -> bool {
+        let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+        let holds_it = |line: &str| {
+            let (start, end) = line.split(' ').next()?.split_once('-')?;
+            let [start, end] = [start, end].map(|hex| usize::from_str_radix(hex, 16).ok());
+            Some((start?..end?).contains(&address))
+        };
+        let mut lines = maps.lines().skip_while(|line| holds_it(line) != Some(true));
+        lines.find(|line| line.starts_with("VmFlags:")).unwrap().contains(" hg")
+    }
+
+    #[test]
+    fn only_a_segment_with_many_holes_stops_using_huge_pages() {
+        let mut segments = Segments::new();
+        let [sparse, dense] = [0; 2].map(|_| segments.alloc(HUGE_PAGE).0.addr());
+        let kernel_has_them = may_have_huge_pages(dense);
+        let holes = (0..8).map(|n| (sparse + (n << 17), 64 << 10)).chain([(dense, 64 << 10)]);
+        segments.forgo_huge_pages(holes);
+        assert_eq!([sparse, dense].map(may_have_huge_pages), [false, kernel_has_them]);
     }
 }

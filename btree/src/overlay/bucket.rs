@@ -17,8 +17,8 @@ use tierstone_blockmgr::sync::Ordering::{Acquire, Release};
 use super::arena::{ALIGN, Space};
 use super::sorted::{self, Between};
 use super::version::{Link, Version};
-use crate::epoch::prefetch;
 use crate::key::common_prefix;
+use crate::prefetch::prefetch;
 
 /// The most keys in a bucket. The model checker gets few, so that its schedules split buckets.
 pub(super) const LARGEST: usize = if cfg!(shuttle) { 4 } else { 128 };

@@ -3,6 +3,10 @@
 //! One writer inserts while any number read, and nothing is freed before the whole overlay is.
 //! A reader finds every version that was there when it began. Keys are in arrays rather than a
 //! linked structure, so that a search costs about one cache miss, and a scan can fetch ahead.
+//!
+//! The submodules are sound only together with this one. They rely on links never leaving their
+//! arena, and on one writer. [`Overlay::insert`] is the only way to a change: it holds the arena's
+//! lock, and links nothing but what it has found in that arena or taken from it.
 
 #![allow(unsafe_code)]
 

@@ -12,8 +12,8 @@ use tierstone_blockmgr::sync::AtomicPtr;
 use tierstone_blockmgr::sync::Ordering::{Acquire, Release};
 
 use super::arena::{ALIGN, Space};
-use crate::epoch::prefetch;
 use crate::key::Commit;
+use crate::prefetch::prefetch;
 
 const DELETED: u32 = u32::MAX;
 

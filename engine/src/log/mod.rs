@@ -14,7 +14,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{Cipher, Error, LogStart, Result};
+use tierstone_blockmgr::{Cipher, Error, Result, SegmentId, error};
 use tierstone_btree::Commit;
 
 use self::group::GroupSync;
@@ -147,10 +147,14 @@ impl Log {
 
     /// Begins a generation after `last`. Its first segment is durable before `announce` makes
     /// the header name it, and it takes records only after that.
-    pub fn start(&self, last: Commit, announce: impl FnOnce(LogStart) -> Result<()>) -> Result<()> {
+    pub fn start(
+        &self,
+        last: Commit,
+        announce: impl FnOnce(SegmentId) -> Result<()>,
+    ) -> Result<()> {
         let generation = u64::from_le_bytes(self.dir.random()?).max(1);
         let segment =
-            Segment::create(&self.dir, LogStart { generation, segment: 1 }, SMALLEST_SEGMENT)?;
+            Segment::create(&self.dir, SegmentId { generation, number: 1 }, SMALLEST_SEGMENT)?;
         segment.file.sync()?;
         self.dir.sync()?;
         announce(segment.id)?;
@@ -164,12 +168,12 @@ impl Log {
     fn next_segment<'a>(
         &self,
         state: &'a mut State,
-        after: LogStart,
+        after: SegmentId,
         size: u64,
         least: u64,
     ) -> Result<&'a mut Tail> {
         let create = |step: u64, size: u64| {
-            let id = LogStart { segment: after.segment + step, ..after };
+            let id = SegmentId { number: after.number + step, ..after };
             Segment::create(&self.dir, id, size.max(SMALLEST_SEGMENT).next_multiple_of(4096))
         };
         let segment = match create(1, size.min(LARGEST_SEGMENT).max(least)) {
@@ -197,7 +201,7 @@ impl Log {
         let size = bytes.len() as u64;
         let limit = u64::from(u32::MAX - 1);
         let len = (size <= limit).then(|| (bytes.len() - Head::LEN) as u32);
-        let len = len.ok_or(Error::TransactionTooLarge { size, limit })?;
+        let len = len.ok_or_else(|| error::transaction_too_large(size, limit))?;
         let head = Head { commit, synced: state.synced, payload: Some((len, crc)) };
         self.write(state, head, bytes).inspect_err(|_| state.go_down())?;
         state.last = commit;
@@ -224,7 +228,7 @@ impl Log {
 
     /// Begins a checkpoint: returns the segment that the next commit will be the first of, or
     /// `None` if the log is down. No commit may be appended during this call.
-    pub fn rotate(&self) -> Option<LogStart> {
+    pub fn rotate(&self) -> Option<SegmentId> {
         let state = &mut *self.state.lock();
         let pending = state.pending;
         let Tail { segment, offset } = state.active.as_ref()?;
@@ -287,9 +291,9 @@ impl Log {
     }
 
     /// Deletes the segments that the checkpoint which names `start` does not need.
-    pub fn remove_before(&self, start: Option<LogStart>) -> Result<()> {
-        let needed = |id: LogStart| {
-            start.is_some_and(|s| s.generation == id.generation && s.segment <= id.segment)
+    pub fn remove_before(&self, start: Option<SegmentId>) -> Result<()> {
+        let needed = |id: SegmentId| {
+            start.is_some_and(|s| s.generation == id.generation && s.number <= id.number)
         };
         let names = self.dir.list()?;
         let mut obsolete =
@@ -299,6 +303,6 @@ impl Log {
 
     pub fn stats(&self) -> LogStats {
         let state = self.state.lock();
-        LogStats { pending_bytes: state.pending, ..state.stats }
+        LogStats { pending_bytes: state.pending, ..state.stats.clone() }
     }
 }

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::{Cipher, LogStart, Result, error};
+use tierstone_blockmgr::{Cipher, Result, SegmentId, error};
 use tierstone_btree::Commit;
 
 use super::record::{Head, Place};
@@ -24,7 +24,7 @@ struct Window {
 }
 
 impl Window {
-    fn open(dir: &Dir, id: LogStart) -> Result<Self> {
+    fn open(dir: &Dir, id: SegmentId) -> Result<Self> {
         let segment = Segment::open(dir, id)?;
         Ok(Self { file_size: segment.file.size()?, segment, start: 0, bytes: Vec::new() })
     }
@@ -82,7 +82,7 @@ impl Window {
 pub(crate) struct Replay<'a> {
     pub dir: &'a Dir,
     pub cipher: Option<&'a Cipher>,
-    pub start: LogStart,
+    pub start: SegmentId,
     /// The checkpoint's commit.
     pub after: Commit,
 }
@@ -91,8 +91,8 @@ impl Replay<'_> {
     /// Hands each commit to `apply`, in order. It changes no file.
     pub fn run(&self, mut apply: impl FnMut(Commit, Decoded) -> Result<()>) -> Result<()> {
         let mut ids: Vec<_> = self.dir.list()?.iter().filter_map(|name| parse_name(name)).collect();
-        ids.retain(|id| id.generation == self.start.generation && id.segment >= self.start.segment);
-        ids.sort_by_key(|id| id.segment);
+        ids.retain(|id| id.generation == self.start.generation && id.number >= self.start.number);
+        ids.sort_by_key(|id| id.number);
         if ids.first() != Some(&self.start) {
             let path = self.dir.path().join(file_name(self.start));
             return Err(error::corrupt(&path, 0, "this log segment is missing"));

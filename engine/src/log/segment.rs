@@ -2,7 +2,7 @@
 
 use tierstone_blockmgr::fs::{Access, Dir, NamedFile};
 use tierstone_blockmgr::wire::Reader;
-use tierstone_blockmgr::{Error, FORMAT_VERSION, LogStart, Result, error};
+use tierstone_blockmgr::{FORMAT_VERSION, Result, SegmentId, error};
 
 use super::record::Place;
 
@@ -13,26 +13,26 @@ pub(super) const HEADER_LEN: usize = 40;
 
 pub(super) struct Segment {
     pub file: NamedFile,
-    pub id: LogStart,
+    pub id: SegmentId,
     pub size: u64,
 }
 
-pub(super) fn file_name(id: LogStart) -> String {
-    format!("{:016x}-{:08}.log", id.generation, id.segment)
+pub(super) fn file_name(id: SegmentId) -> String {
+    format!("{:016x}-{:08}.log", id.generation, id.number)
 }
 
 /// The segment that a file name stands for, if it is exactly one of ours.
-pub(crate) fn parse_name(name: &str) -> Option<LogStart> {
-    let (generation, segment) = name.strip_suffix(".log")?.split_once('-')?;
-    let id = LogStart {
+pub(crate) fn parse_name(name: &str) -> Option<SegmentId> {
+    let (generation, number) = name.strip_suffix(".log")?.split_once('-')?;
+    let id = SegmentId {
         generation: u64::from_str_radix(generation, 16).ok()?,
-        segment: segment.parse().ok()?,
+        number: number.parse().ok()?,
     };
     (file_name(id) == name).then_some(id)
 }
 
-fn header(id: LogStart, size: u64) -> Vec<u8> {
-    let fields = [id.generation, id.segment, size].map(u64::to_le_bytes);
+fn header(id: SegmentId, size: u64) -> Vec<u8> {
+    let fields = [id.generation, id.number, size].map(u64::to_le_bytes);
     let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), fields.as_flattened()].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
@@ -40,7 +40,7 @@ fn header(id: LogStart, size: u64) -> Vec<u8> {
 
 impl Segment {
     /// Creates it, without syncing. After a failure no file is left, as far as that is possible.
-    pub fn create(dir: &Dir, id: LogStart, size: u64) -> Result<Self> {
+    pub fn create(dir: &Dir, id: SegmentId, size: u64) -> Result<Self> {
         let name = file_name(id);
         let mut file = dir.open(&name, Access::Create, false)?;
         // The header goes through a system call, so that a kill cannot leave half of it.
@@ -56,7 +56,7 @@ impl Segment {
 
     /// Opens it for replay. Its `size` is the one it was given, or zero if its header never
     /// reached the disk; the file may be shorter.
-    pub fn open(dir: &Dir, id: LogStart) -> Result<Self> {
+    pub fn open(dir: &Dir, id: SegmentId) -> Result<Self> {
         let file = dir.open(&file_name(id), Access::Read, false)?;
         let mut bytes = [0; HEADER_LEN];
         let len = file.size()?.min(HEADER_LEN as u64) as usize;
@@ -69,15 +69,13 @@ impl Segment {
             _ if bytes == [0; HEADER_LEN] || bytes[..] == header(id, size) => {
                 Ok(Self { file, id, size })
             }
-            _ if magic != Some(MAGIC) => Err(Error::Foreign { path }),
-            Some(found) if found > FORMAT_VERSION => {
-                Err(Error::NewerFormat { path, found, supported: FORMAT_VERSION })
-            }
+            _ if magic != Some(MAGIC) => Err(error::foreign(&path)),
+            Some(found) if found > FORMAT_VERSION => Err(error::newer_format(&path, found)),
             _ => Err(error::corrupt(&path, 0, "a log segment's header is not whole")),
         }
     }
 
     pub fn place(&self, offset: u64) -> Place {
-        Place { generation: self.id.generation, segment: self.id.segment, offset }
+        Place { generation: self.id.generation, segment: self.id.number, offset }
     }
 }

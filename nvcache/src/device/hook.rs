@@ -6,6 +6,7 @@ use std::sync::Arc;
 /// One access to the medium. Offsets count from the start of the tier's file.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs)]
+#[cfg_attr(not(feature = "internal-testing"), allow(dead_code))]
 pub enum Access<'a> {
     Read { offset: u64, len: usize },
     Write { offset: u64, bytes: &'a [u8] },

@@ -73,7 +73,8 @@ impl LookAside {
     ///
     /// # Errors
     ///
-    /// If the medium fails, now or earlier. The cache then misses on every key.
+    /// [`Error::Io`] if the medium fails, and [`Error::Failed`] from then on. The cache then misses
+    /// on every key.
     pub fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         let (key, value) = (key.as_ref(), value.as_ref());
         if !self.store.accepts(value.len() + key.len() + size_of::<u32>()) {
@@ -104,7 +105,7 @@ impl LookAside {
 
     /// Counters and gauges. A block is one value with its key.
     pub fn stats(&self) -> Stats {
-        Stats { dram_bytes_used: self.write_cache.lock().bytes(), ..Stats::of(&self.store) }
+        Stats { dram_used_bytes: self.write_cache.lock().bytes(), ..Stats::of(&self.store) }
     }
 
     fn read(&self, digest: u128) -> Option<Vec<u8>> {

@@ -82,6 +82,7 @@ impl Geometry {
         self.zone_size as usize / 2
     }
 
+    #[cfg(any(test, feature = "internal-testing"))]
     pub fn blocks_that_fit(&self, len: usize) -> u64 {
         if len > self.max_block() {
             return 0;

@@ -186,7 +186,7 @@ fn a_key_that_changes_often_stays_in_dram_until_it_cools_or_the_cache_closes() {
     assert_eq!(cache.get("counter").unwrap(), b"999");
 
     (0..1024).for_each(|i| cache.set(i.to_string(), "").unwrap());
-    assert_eq!((cache.stats().demotions, cache.stats().dram_bytes_used), (1, 0));
+    assert_eq!((cache.stats().demotions, cache.stats().dram_used_bytes), (1, 0));
     (0..5).for_each(|i| cache.set("gauge", i.to_string()).unwrap());
     drop(cache);
 

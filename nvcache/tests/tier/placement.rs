@@ -40,11 +40,11 @@ fn the_dram_level_keeps_to_its_size_and_loses_nothing_that_the_medium_can_hold()
         replay(&cache, 0..500);
         for id in zipf(1, 500).take(5000) {
             assert!(has(&cache, id, LEN), "{placement}, block {id}");
-            assert!(cache.stats().dram_bytes_used <= DRAM);
+            assert!(cache.stats().dram_used_bytes <= DRAM);
         }
         assert!(cache.stats().inserts <= 500, "coming back down costs no write");
         (0..500).for_each(|id| cache.invalidate(key(id)));
-        assert_eq!((cache.stats().dram_bytes_used, cache.stats().bytes_used), (0, 0));
+        assert_eq!((cache.stats().dram_used_bytes, cache.stats().used_bytes), (0, 0));
     }
 }
 

@@ -9,7 +9,7 @@ use crate::fixture::*;
 
 fn assert_dense(cache: &Cache, when: &str) {
     let stats = cache.stats();
-    assert!(stats.bytes_used * 10 >= stats.capacity * 9, "{when}: {stats:?}");
+    assert!(stats.used_bytes * 10 >= stats.size_bytes * 9, "{when}: {stats:?}");
     assert!(stats.index_bytes <= 64 * stats.blocks, "{when}: {stats:?}");
 }
 
@@ -60,7 +60,7 @@ fn a_free_writes_nothing() {
     (0..500).for_each(|id| cache.invalidate(key(id)));
     cache.settle();
     assert!(before == std::fs::read(&scratch.path).unwrap());
-    assert_eq!((cache.stats().removals, cache.stats().bytes_used), (500, 0));
+    assert_eq!((cache.stats().removals, cache.stats().used_bytes), (500, 0));
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn only_blocks_from_one_byte_to_the_limit_are_cached_and_only_at_their_own_lengt
     for medium in MEDIA {
         let scratch = Scratch::new();
         let cache = open(&scratch.tier(medium, MIB));
-        let max = cache.stats().max_block_size as usize;
+        let max = cache.stats().max_block_bytes as usize;
         replay(&cache, 100..5000);
         for (id, len) in (0..).zip([0, 1, 31, 33, max, max + 1]) {
             replay_sized(&cache, [id], |_| len);
@@ -99,7 +99,7 @@ fn the_statistics_add_up_to_what_can_be_read_after_any_operations() {
         let stats = cache.stats();
         assert_eq!(stats.blocks, lens.len() as u64, "{medium}, {admission}");
         assert_eq!(stats.blocks, stats.inserts - stats.removals, "{medium}, {admission}");
-        assert_eq!(stats.bytes_used, lens.iter().sum::<usize>() as u64);
+        assert_eq!(stats.used_bytes, lens.iter().sum::<usize>() as u64);
         assert_eq!((stats.damaged, stats.dropped_full), (0, 0), "{medium}, {admission}");
     }
 }

@@ -7,7 +7,7 @@ use clap::Parser;
 use parking_lot::Mutex;
 use tierstone::Options;
 use tierstone_tests::specimens::SPECIMENS;
-use tierstone_tests::{footprint, kill, model};
+use tierstone_tests::{footprint, kill, leaks, model};
 
 #[derive(Parser)]
 enum Command {
@@ -99,7 +99,7 @@ fn main() {
                 footprint::crowd(scratch().path(), threads, rounds)
             );
         }
-        Command::Reopen => footprint::reopen(scratch().path()),
+        Command::Reopen => leaks::reopen(scratch().path()),
         Command::Fixtures { dir } => {
             std::fs::create_dir(&dir).expect("fixtures are never written over");
             SPECIMENS.iter().for_each(|specimen| specimen.write(&dir.join(specimen.name)).unwrap());

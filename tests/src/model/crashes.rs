@@ -25,6 +25,8 @@ pub struct Tally {
     pub failed_syncs: u64,
     /// Calls that found the disk full.
     pub disk_full: u64,
+    /// Blocks that came from a tier.
+    pub tier_hits: u64,
     /// Bytes read and written, which tells whether a replay was exact.
     pub bytes_moved: u64,
 }
@@ -36,6 +38,7 @@ impl std::ops::AddAssign for Tally {
         self.lossy += other.lossy;
         self.failed_syncs += other.failed_syncs;
         self.disk_full += other.disk_full;
+        self.tier_hits += other.tier_hits;
         self.bytes_moved += other.bytes_moved;
     }
 }
@@ -173,6 +176,7 @@ impl Run {
         }
 
         let (db, backup) = (session.db.clone(), session.backup.take());
+        self.tally.tier_hits += db.stats().tier.hits;
         let closed = self.rng.u32(..5) == 0 && db.close().is_ok();
         if closed {
             session.history.promise(Survives::PowerLoss);

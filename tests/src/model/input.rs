@@ -1,9 +1,11 @@
 //! Random keys, values, ranges and options, rich in edge cases.
 
 use std::ops::Bound;
+use std::time::Duration;
 
 use fastrand::Rng;
-use tierstone::{Bytes, Compression, Durability, MAX_KEY_LEN, Options, testing};
+use nvcache::lab;
+use tierstone::{Admission, Bytes, Compression, Durability, MAX_KEY_LEN, Options, Tier, testing};
 
 use super::state::Bounds;
 
@@ -81,14 +83,26 @@ impl Input {
     }
 }
 
-/// What may change between opens, but for the tier and direct I/O, which need real files.
+/// A tier that has no thread and reads no clock. It is gone with the process.
+fn random_tier(rng: &mut Rng) -> Tier {
+    let tier = lab::private([32 << 10, 256 << 10, 4 << 20][rng.usize(..3)])
+        .admission([Admission::Adaptive, Admission::Always][rng.usize(..2)])
+        .os_cache_size(1);
+    lab::clocked(lab::salted(tier, rng.u64(..)), || Duration::ZERO)
+}
+
+/// What may change between opens. On the simulated disk, direct I/O means only reading ahead.
 pub(super) fn random_options(rng: &mut Rng) -> (Options, Durability) {
     let durability =
         [Durability::Sync, Durability::Buffered, Durability::Checkpoint][rng.usize(..3)];
-    let options = Options::new()
+    let mut options = Options::new()
+        .direct_io(rng.bool())
         .durability(durability)
         .compression([Compression::None, Compression::Lz4, Compression::Zstd(1)][rng.usize(..3)])
         .page_size([1 << 10, 1 << 10, 4 << 10, 64 << 10][rng.usize(..4)])
         .checkpoint_log_size([4 << 10, 100 << 10, 0][rng.usize(..3)]);
+    if rng.bool() {
+        options = options.tier(random_tier(rng));
+    }
     (testing::with_tiny_cache(options, [32 << 10, 128 << 10, 1 << 20][rng.usize(..3)]), durability)
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Barrier};
 
 use fastrand::Rng;
 
@@ -56,6 +57,23 @@ pub(super) struct Plan {
 }
 
 #[derive(Clone)]
+pub(super) struct Pause {
+    pub call: Call,
+    pub skip: u64,
+    /// The call meets its test here twice: on arriving, and to go on.
+    pub meeting: Arc<Barrier>,
+}
+
+impl Pause {
+    /// Counts a call, and says whether it is the one.
+    pub fn holds_up(&mut self, call: Call) -> bool {
+        let is_due = call == self.call && self.skip == 0;
+        self.skip = self.skip.saturating_sub((call == self.call).into());
+        is_due
+    }
+}
+
+#[derive(Clone)]
 pub(super) struct Disk {
     pub rng: Rng,
     pub dirs: BTreeMap<PathBuf, Directory>,
@@ -67,6 +85,7 @@ pub(super) struct Disk {
     /// Calls from any earlier process fail.
     pub process: u64,
     pub plan: Option<Plan>,
+    pub pause: Option<Pause>,
     pub faults: u64,
     pub failed_syncs: u64,
     pub capacity: Option<usize>,
@@ -91,6 +110,7 @@ impl Disk {
             locks: BTreeSet::new(),
             process: 0,
             plan: None,
+            pause: None,
             faults: 0,
             failed_syncs: 0,
             capacity: None,

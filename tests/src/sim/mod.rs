@@ -10,14 +10,15 @@ mod inode;
 mod process;
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Barrier};
 
 use parking_lot::Mutex;
 use tierstone::{Options, testing};
 use tierstone_blockmgr::fs::FileSystem;
 
-use self::disk::{Disk, Plan};
+use self::disk::{Disk, Pause, Plan};
 use self::inode::Inode;
 use self::process::Process;
 
@@ -89,6 +90,25 @@ impl Sim {
     /// Lets `skip` calls of a kind, or of any, succeed, and strikes the next.
     pub fn inject(&self, fault: Fault, only: Option<Call>, skip: u64) {
         self.0.lock().plan = Some(Plan { fault, only, skip });
+    }
+
+    /// Runs `slow` on another thread, lets `skip` calls of a kind pass, and holds up the next for as
+    /// long as `meanwhile` runs.
+    pub fn pause<R>(
+        &self,
+        (call, skip): (Call, u64),
+        slow: impl FnOnce() + Send,
+        meanwhile: impl FnOnce() -> R,
+    ) -> R {
+        let meeting = Arc::new(Barrier::new(2));
+        self.0.lock().pause = Some(Pause { call, skip, meeting: meeting.clone() });
+        std::thread::scope(|scope| {
+            scope.spawn(slow);
+            meeting.wait();
+            let result = catch_unwind(AssertUnwindSafe(meanwhile));
+            meeting.wait();
+            result.unwrap_or_else(|panic| resume_unwind(panic))
+        })
     }
 
     /// Calls off the fault, if it has yet to strike.

@@ -5,10 +5,10 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tierstone_blockmgr::fs::{Access, DirLock, File, FileSystem};
 
-use super::disk::{Directory, Disk, stopped};
+use super::disk::{Directory, Disk, Pause, stopped};
 use super::inode::Inode;
 use super::{Call, Fault};
 
@@ -27,6 +27,9 @@ impl Process {
         spoil: impl FnOnce(&mut Disk, Fault),
     ) -> io::Result<R> {
         let mut disk = self.disk.lock();
+        if let Some(Pause { meeting, .. }) = disk.pause.take_if(|pause| pause.holds_up(call)) {
+            MutexGuard::unlocked(&mut disk, || (meeting.wait(), meeting.wait()));
+        }
         if disk.process != self.id {
             return Err(stopped());
         }

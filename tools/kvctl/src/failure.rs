@@ -40,6 +40,27 @@ fn hint(error: &Error) -> &'static str {
     }
 }
 
+fn kind_of(error: &Error) -> &'static str {
+    match error {
+        Error::NotFound { .. } => "no_database",
+        Error::NoSuchTable { .. } => "no_such_table",
+        Error::Locked { .. } => "locked",
+        Error::NotEmpty { .. } => "not_empty",
+        Error::Corrupt { .. } => "damaged",
+        Error::Foreign { .. } | Error::NewerFormat { .. } => "unknown_format",
+        Error::KeyRequired { .. } | Error::WrongKey { .. } | Error::NotEncrypted { .. } => {
+            "encryption_key"
+        }
+        Error::InvalidInput { .. } | Error::KeyTooLarge { .. } | Error::ValueTooLarge { .. } => {
+            "invalid_input"
+        }
+        Error::DiskFull { .. } => "disk_full",
+        Error::Io { .. } => "io",
+        Error::Halted { cause, .. } => kind_of(cause),
+        _ => "other",
+    }
+}
+
 impl Failure {
     pub fn reading(path: &Path) -> impl Fn(io::Error) -> Self {
         move |cause| Self::Input { path: path.into(), cause }
@@ -52,23 +73,7 @@ impl Failure {
             Self::Input { .. } | Self::Output(_) => "io",
             Self::Load { cause, .. } => cause.kind(),
             Self::PartlySalvaged => "damaged",
-            Self::Engine(error) => match error {
-                Error::NotFound { .. } => "no_database",
-                Error::NoSuchTable { .. } => "no_such_table",
-                Error::Locked { .. } => "locked",
-                Error::NotEmpty { .. } => "not_empty",
-                Error::Corrupt { .. } => "damaged",
-                Error::Foreign { .. } | Error::NewerFormat { .. } => "unknown_format",
-                Error::KeyRequired { .. } | Error::WrongKey { .. } | Error::NotEncrypted { .. } => {
-                    "encryption_key"
-                }
-                Error::InvalidInput { .. }
-                | Error::KeyTooLarge { .. }
-                | Error::ValueTooLarge { .. } => "invalid_input",
-                Error::DiskFull { .. } => "disk_full",
-                Error::Io { .. } | Error::Halted { .. } => "io",
-                _ => "other",
-            },
+            Self::Engine(error) => kind_of(error),
         }
     }
 
@@ -97,5 +102,17 @@ impl Failure {
             "damaged" => 4,
             _ => 3,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tierstone_blockmgr::error::{corrupt, halted};
+
+    use super::*;
+
+    #[test]
+    fn a_database_that_damage_has_halted_is_reported_as_damaged() {
+        assert_eq!(kind_of(&halted(corrupt("data".as_ref(), 0, "a bad block"))), "damaged");
     }
 }

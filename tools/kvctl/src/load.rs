@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use serde::Serialize;
-use tierstone::{Db, Error, MAX_KEY_LEN, MAX_VALUE_LEN, Transaction};
+use tierstone::{Db, MAX_KEY_LEN, MAX_VALUE_LEN, Transaction};
 
 use crate::access::{self, Access};
 use crate::cli::Load;
@@ -123,14 +123,17 @@ fn next_line(input: &mut impl BufRead) -> io::Result<Option<Vec<u8>>> {
     }
 }
 
-pub fn check_limits(key: &[u8], value: &[u8]) -> tierstone::Result<()> {
-    if key.len() > MAX_KEY_LEN {
-        Err(Error::KeyTooLarge { len: key.len() as u64, limit: MAX_KEY_LEN as u64 })
-    } else if value.len() > MAX_VALUE_LEN {
-        Err(Error::ValueTooLarge { len: value.len() as u64, limit: MAX_VALUE_LEN as u64 })
-    } else {
-        Ok(())
+pub fn check_limits(key: &[u8], value: &[u8]) -> Result {
+    for (what, len, limit) in
+        [("key", key.len(), MAX_KEY_LEN), ("value", value.len(), MAX_VALUE_LEN)]
+    {
+        if len > limit {
+            return Err(Failure::Invalid(format!(
+                "a {what} of {len} bytes is over the limit of {limit}"
+            )));
+        }
     }
+    Ok(())
 }
 
 /// A line's text. Any line may start with a byte-order mark, since files get concatenated.

@@ -69,6 +69,7 @@ pub fn salvage(access: &Access, dir: &Path, to: &Path, out: &mut Output) -> Resu
 }
 
 fn loss_as_text(Lost { table, start, end, cause, .. }: &Lost) -> String {
+    let Some(table) = table else { return format!("lost: the names of some tables: {cause}") };
     let edge = |key: &Option<Bytes>, otherwise: &str| {
         key.as_ref().map_or(otherwise.into(), |key| format!("\"{}\"", Escaped(key)))
     };
@@ -77,7 +78,7 @@ fn loss_as_text(Lost { table, start, end, cause, .. }: &Lost) -> String {
 }
 
 fn loss_as_json(lost: &Lost) -> Value {
-    let mut json = json!({ "table": lost.table, "cause": lost.cause });
+    let mut json = json!({ "table": lost.table, "cause": lost.cause.to_string() });
     for (name, key) in [("start", &lost.start), ("end", &lost.end)] {
         match record::encode(key.as_deref()) {
             (Some(text), _) => json[name] = text.into(),

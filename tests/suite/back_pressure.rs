@@ -1,0 +1,71 @@
+//! Writers that are held back: for how much, and what they are told.
+
+use std::time::Duration;
+
+use tierstone::{Durability, Options};
+use tierstone_tests::data::{key, noise, scattered_key};
+use tierstone_tests::sim::{Call, Fault, Sim};
+
+use crate::fixture::{MIB, delete_one_in_ten, fill, holds, small};
+
+#[test]
+fn writers_wait_for_a_slow_checkpoint_once_the_log_is_far_past_its_limit() {
+    let sim = Sim::new(0);
+    let db = sim.options(Options::new().checkpoint_log_size(MIB)).open("/db").unwrap();
+    fill(&db, 0..1, 10_000);
+    std::thread::scope(|scope| {
+        let outrun = || {
+            let writer = scope.spawn(|| fill(&db, 1..4000, 10_000));
+            while db.stats().stalls.count == 0 && !writer.is_finished() {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            db.stats().log.pending_bytes
+        };
+        let logged = sim.pause((Call::Sync, 0), || db.checkpoint().unwrap(), outrun);
+        assert_eq!(logged / MIB, 33);
+    });
+    assert!(holds(db.scan(..), 0..4000, 10_000));
+}
+
+#[test]
+fn a_full_disk_met_while_helping_is_answered_by_a_checkpoint_and_not_an_error() {
+    let sim = Sim::new(0);
+    let db = sim.options(small().durability(Durability::Checkpoint)).open("/db").unwrap();
+    // Without a log or a thread, only a writer that helps writes anything.
+    let failing_once = |write: &dyn Fn() -> tierstone::Result<()>| {
+        sim.inject(Fault::NoSpace, Some(Call::Write), 0);
+        write().unwrap();
+        sim.disarm();
+    };
+    (0..10_000).for_each(|n| failing_once(&|| db.put(scattered_key(n), noise(n, 300))));
+    let after_puts = db.stats().stalls.count;
+    (0..10_000).for_each(|n| failing_once(&|| db.delete(scattered_key(n))));
+    assert!(after_puts > 0 && db.stats().stalls.count > after_puts && sim.faults() > 0);
+    assert_eq!(db.verify().unwrap().rows, 0);
+}
+
+#[test]
+fn deleted_ranges_that_pile_up_are_swept_by_the_writer() {
+    let db = Sim::new(0).options(small()).open("/db").unwrap();
+    fill(&db, 0..200, 10);
+    (0..100).for_each(|n| db.delete_range(key(2 * n)..key(2 * n + 1)).unwrap());
+    assert!(db.stats().stalls.count > 0);
+    assert!(holds(db.scan(..), (1..200).step_by(2), 10));
+}
+
+#[test]
+fn deleted_ranges_count_against_the_cache_until_they_are_swept() {
+    let roomy = Sim::new(0).options(Options::new()).open("/db").unwrap();
+    delete_one_in_ten(&roomy, 0..100_000).unwrap();
+    assert!(roomy.stats().cache.dirty_bytes > MIB);
+    roomy.checkpoint().unwrap();
+    assert_eq!(roomy.stats().cache.dirty_bytes, 0);
+
+    let tight = Sim::new(0).options(small()).open("/db").unwrap();
+    fill(&tight, 0..10, 10);
+    let snapshot = tight.snapshot();
+    delete_one_in_ten(&tight, 0..100_000).unwrap();
+    let stats = tight.stats();
+    assert!(stats.stalls.count > 0 && stats.cache.dirty_bytes < MIB / 2, "{stats:?}");
+    assert!(holds(snapshot.scan(&tight, ..), 0..10, 10) && holds(tight.scan(..), 1..10, 10));
+}
