@@ -6,7 +6,7 @@
 //! - [`run`] runs a workload on the engine and gives its outcome, which [`report`] presents.
 //! - [`trace`] replays block traces through the tier alone, and has its own flags and output.
 //! - [`experiment`] repeats the experiments of the papers behind the tier.
-//! - [`cli`] holds the flags, and [`commands`] puts the parts together.
+//! - [`cli`] holds the flags, and [`commands`] puts the parts together and writes to [`output`].
 //!
 //! The exit status is 0 on success, 1 on any error, 2 for a wrong flag and 130 after Ctrl-C.
 
@@ -16,13 +16,13 @@ mod cli;
 mod commands;
 mod experiment;
 mod generate;
+mod output;
 mod report;
 mod run;
 mod trace;
 mod units;
 mod workload;
 
-use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -40,11 +40,7 @@ fn main() -> ExitCode {
         Command::Overhead(arguments) => commands::overhead(&arguments),
     };
     result.unwrap_or_else(|error| {
-        // Whoever reads the output, `head` perhaps, has seen enough.
-        let kind = error.downcast_ref::<io::Error>().map(io::Error::kind);
-        if kind != Some(io::ErrorKind::BrokenPipe) {
-            eprintln!("error: {error:#}");
-        }
+        eprintln!("error: {error:#}");
         ExitCode::FAILURE
     })
 }

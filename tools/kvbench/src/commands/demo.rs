@@ -1,12 +1,13 @@
 //! `kvbench demo`: the same reads of the same data, without a tier and with one.
 
-use std::io::{Write, stdout};
+use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
 
 use super::{catch_interrupts, status};
 use crate::cli::TrialArguments;
+use crate::output::Stdout;
 use crate::report::Comparison;
 use crate::run::{Site, run};
 use crate::units::{self, MIB};
@@ -36,7 +37,7 @@ pub fn demo(arguments: &TrialArguments) -> Result<ExitCode> {
     }
     setup.tier = tier;
     let with = run(&workload, &setup)?;
-    write!(stdout(), "{}", Comparison([("no tier", &without), ("with a tier", &with)]))?;
+    write!(Stdout, "{}", Comparison([("no tier", &without), ("with a tier", &with)]))?;
     Ok(status(&with))
 }
 
@@ -62,7 +63,7 @@ fn introduce(workload: &Workload, site: &Site) -> Result<()> {
         false => "an ordinary file, standing in for NVRAM, as there is no tmpfs with room",
     };
     let tier_size = engine.tier.as_ref().map_or(0, |tier| tier.size);
-    let out = &mut stdout();
+    let out = &mut Stdout;
     writeln!(
         out,
         "Zipfian reads (YCSB C) on 2 threads, for {} s after {} s of warm-up.\n",

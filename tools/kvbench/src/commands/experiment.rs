@@ -1,7 +1,7 @@
 //! `kvbench experiment`: runs experiments, and writes their files as each one ends.
 
 use std::fs;
-use std::io::{Write, stdout};
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -12,6 +12,7 @@ use super::{INTERRUPTED, catch_interrupts, warn};
 use crate::cli::ExperimentArguments;
 use crate::experiment::results::Report;
 use crate::experiment::{Interrupted, Lab, Name, Plan, Purchase};
+use crate::output::Stdout;
 use crate::report::{FindingsPage, Plot, Verdicts};
 use crate::units::{self, GIB, MIB};
 use crate::workload::Workload;
@@ -84,7 +85,13 @@ pub fn experiment(arguments: &ExperimentArguments) -> Result<ExitCode> {
             .into()]);
     }
     let conditions = &lab.conditions;
-    writeln!(stdout(), "{}; {}; {}", conditions.machine, conditions.medium, conditions.extent())?;
+    writeln!(
+        Stdout,
+        "{}; {}; {}",
+        conditions.machine,
+        conditions.medium_description,
+        conditions.extent()
+    )?;
 
     let page = page_of(arguments.name);
     let mut reports = Vec::new();
@@ -95,9 +102,9 @@ pub fn experiment(arguments: &ExperimentArguments) -> Result<ExitCode> {
         };
         reports.push(report);
         save(out, &page, &reports)?;
-        write!(stdout(), "\n{}", Verdicts(&reports[reports.len() - 1]))?;
+        write!(Stdout, "\n{}", Verdicts(&reports[reports.len() - 1]))?;
     }
-    writeln!(stdout(), "\nThe page is {}", out.join(page).display())?;
+    writeln!(Stdout, "\nThe page is {}", out.join(page).display())?;
     Ok(ExitCode::SUCCESS)
 }
 

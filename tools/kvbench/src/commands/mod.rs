@@ -5,7 +5,7 @@ mod experiment;
 mod overhead;
 
 use std::fs::{self, OpenOptions};
-use std::io::{Write, stdout};
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::{RunArguments, WorkloadArguments};
+use crate::output::Stdout;
 use crate::report;
 use crate::run::{Outcome, Site};
 use crate::workload::builtin;
@@ -44,7 +45,7 @@ pub fn run(arguments: &RunArguments) -> Result<ExitCode> {
     if arguments.json {
         print_json(&outcome)?;
     } else {
-        write!(stdout(), "{}", report::Summary(&outcome))?;
+        write!(Stdout, "{}", report::Summary(&outcome))?;
     }
     reported.map(|()| status(&outcome))
 }
@@ -59,7 +60,7 @@ pub fn check(arguments: &WorkloadArguments) -> Result<ExitCode> {
 pub fn list() -> Result<ExitCode> {
     let width = builtin::ALL.iter().map(|builtin| builtin.name().len()).max().unwrap_or(0);
     for builtin in builtin::ALL {
-        writeln!(stdout(), "{:width$}  {}", builtin.name(), builtin.summary())?;
+        writeln!(Stdout, "{:width$}  {}", builtin.name(), builtin.summary())?;
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -101,7 +102,7 @@ fn warn(warnings: &[String]) {
 }
 
 fn print_json(value: &impl Serialize) -> Result<()> {
-    Ok(writeln!(stdout(), "{}", serde_json::to_string_pretty(value)?)?)
+    Ok(writeln!(Stdout, "{}", serde_json::to_string_pretty(value)?)?)
 }
 
 /// Prints the outcome's errors, and gives the exit status that it calls for.

@@ -6,7 +6,7 @@
 //! checking, counting and timing.
 
 use std::hint::black_box;
-use std::io::{Write, stdout};
+use std::io::Write;
 use std::process::ExitCode;
 use std::time::Instant;
 
@@ -16,6 +16,7 @@ use tierstone::{Db, Table};
 use super::{catch_interrupts, status};
 use crate::cli::TrialArguments;
 use crate::generate::{Chooser, Key, stream};
+use crate::output::Stdout;
 use crate::report::Columns;
 use crate::run::{Setup, Site, run};
 use crate::units::GIB;
@@ -60,7 +61,7 @@ pub fn overhead(arguments: &TrialArguments) -> Result<ExitCode> {
         let figures = [finding, reading, whole, added].map(|nanos| format!("{nanos:.0}"));
         table.row(name, figures.into_iter().chain([format!("{:.0}%", 100.0 * added / reading)]));
     }
-    write!(stdout(), "{table}")?;
+    write!(Stdout, "{table}")?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
-use tierstone::{Admission, Compression, Options, Tier};
+use tierstone::{Admission, Compression, Medium, Options, Tier};
 
 use super::optane::{self, Optane};
 use super::results::{Basis, Report};
@@ -41,7 +41,9 @@ pub struct Plan {
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Conditions {
     pub machine: String,
-    pub medium: String,
+    /// As detected, unless it is the model.
+    pub medium: Option<Medium>,
+    pub medium_description: String,
     /// The model's share of Optane's bandwidths, unless the medium is real.
     pub model_factor: Option<f64>,
     /// The share of the papers' data and memory.
@@ -160,7 +162,7 @@ impl Lab {
         let detected = db.stats().tier.detected_medium.expect("it has a tier");
         let model_factor =
             plan.tier.is_none().then(|| (cores as f64 / optane::CORES as f64).min(1.0));
-        let medium = match model_factor {
+        let medium_description = match model_factor {
             Some(factor) => {
                 let place = if site.tier_is_in_memory() { "" } else { ", over a mapped file" };
                 format!("a model of Optane, at {factor} of its bandwidth{place}")
@@ -168,9 +170,17 @@ impl Lab {
             None => format!("a real medium, detected as {detected}"),
         };
         let Plan { scale, seconds, repeats, purchase, .. } = plan;
-        let machine = machine(cores);
-        let conditions =
-            Conditions { machine, medium, model_factor, scale, direct_io, seconds, repeats };
+        let (machine, medium) = (machine(cores), model_factor.is_none().then_some(detected));
+        let conditions = Conditions {
+            machine,
+            medium,
+            medium_description,
+            model_factor,
+            scale,
+            direct_io,
+            seconds,
+            repeats,
+        };
         Ok(Self { conditions, purchase, cores, site, tier_file, interrupt })
     }
 

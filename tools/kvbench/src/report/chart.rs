@@ -3,17 +3,16 @@
 use std::fmt::{self, Display};
 
 use super::axis::{Axis, label};
+use super::svg::{COLOURS, LEFT, WIDTH, grid, text};
 
-const WIDTH: f64 = 880.0;
 const HEIGHT: f64 = 260.0;
-const LEFT: f64 = 56.0;
 const RIGHT: f64 = WIDTH - 24.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = HEIGHT - 26.0;
 
 pub struct Line {
     pub label: String,
-    /// Which of the page's colours it takes.
+    /// Which of the [`COLOURS`] it takes.
     pub colour: usize,
     pub dashed: bool,
     /// Seconds and value.
@@ -55,32 +54,26 @@ impl Display for Chart {
         let (time, values) = (Axis::linear(self.seconds), self.value_axis());
         let x = |seconds| time.place(seconds, LEFT, RIGHT);
         let y = |value| values.place(value, BOTTOM, TOP);
-        let class =
-            |line: &Line| format!("c{}{}", line.colour, if line.dashed { " dashed" } else { "" });
+        let look = |line: &Line| {
+            let dashed = if line.dashed { " dashed" } else { "" };
+            format!(r#"class="line{dashed}" style="color:{}""#, COLOURS[line.colour])
+        };
 
         writeln!(f, r#"<h2>{}</h2><p class="legend">"#, self.title)?;
         for line in lines() {
-            writeln!(f, r#"<span><i class="{}"></i>{}</span>"#, class(line), line.label)?;
+            writeln!(f, r#"<span><i {}></i>{}</span>"#, look(line), line.label)?;
         }
         writeln!(
             f,
             r#"</p><svg viewBox="0 0 {WIDTH} {HEIGHT}" role="img" aria-label="{}">"#,
             self.title
         )?;
-        for &tick in &values.ticks {
-            let (y, end, label) = (y(tick), LEFT - 8.0, label(tick));
-            writeln!(f, r#"<path class="grid" d="M{LEFT} {y:.1}H{RIGHT}"/>"#)?;
-            writeln!(f, r#"<text x="{end}" y="{y:.1}" dy="4" text-anchor="end">{label}</text>"#)?;
-        }
+        grid(f, &values, RIGHT, TOP..BOTTOM)?;
         for &tick in &time.ticks {
-            let (x, label) = (x(tick), label(tick));
-            writeln!(
-                f,
-                r#"<text x="{x:.1}" y="{BOTTOM}" dy="20" text-anchor="middle">{label} s</text>"#
-            )?;
+            text(f, (x(tick), BOTTOM + 16.0), "middle", &format!("{} s", label(tick)))?;
         }
         for line in lines() {
-            write!(f, r#"<path class="line {}" d="M"#, class(line))?;
+            write!(f, r#"<path {} d="M"#, look(line))?;
             for &(seconds, value) in &line.points {
                 write!(f, "{:.1} {:.1} ", x(seconds), y(value))?;
             }

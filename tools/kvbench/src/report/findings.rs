@@ -85,7 +85,7 @@ impl Display for FindingsPage<'_> {
         let Some(conditions) = self.0.first().map(|report| &report.conditions) else {
             return Ok(());
         };
-        let Conditions { machine, medium, model_factor, .. } = conditions;
+        let Conditions { machine, medium_description: medium, model_factor, .. } = conditions;
         Head("The papers' experiments").fmt(f)?;
         writeln!(
             f,

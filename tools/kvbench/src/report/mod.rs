@@ -1,7 +1,7 @@
 //! Results for people to read: as text in a terminal, or as a page of HTML.
 //!
 //! [`text`] and [`page`] show a run, with [`columns`] and [`chart`]. [`findings`] shows experiments,
-//! with [`plot`].
+//! with [`plot`]. Both draw with [`axis`] and [`svg`].
 
 mod axis;
 mod chart;
@@ -10,6 +10,7 @@ mod findings;
 mod html;
 mod page;
 mod plot;
+mod svg;
 mod text;
 
 pub use columns::Columns;

@@ -4,18 +4,16 @@ use std::fmt::{self, Display};
 
 use super::axis::{Axis, label};
 use super::html::Text;
+use super::svg::{COLOURS, FAINT, LEFT, WIDTH, grid, stroke, text};
 use crate::experiment::Conditions;
 use crate::experiment::results::{Figure, Point, Series, Shape};
 
-const WIDTH: f64 = 880.0;
 const RIGHT: f64 = WIDTH - 56.0;
 const LINE_HEIGHT: f64 = 18.0;
 const BAR: f64 = 13.0;
 
 /// Generous for the text's 12 pixels.
 const CHARACTER: f64 = 6.8;
-
-const COLOURS: [&str; 5] = ["#2a7fc9", "#d9730d", "#1a9e77", "#b462b0", "#8a8a2a"];
 
 pub struct Plot<'a> {
     pub figure: &'a Figure,
@@ -31,18 +29,6 @@ pub fn number(value: f64) -> String {
         size if size >= 0.1 => format!("{value:.2}"),
         _ => format!("{value:.3}"),
     }
-}
-
-fn text(f: &mut fmt::Formatter, (x, y): (f64, f64), anchor: &str, words: &str) -> fmt::Result {
-    writeln!(
-        f,
-        r#"<text x="{x:.1}" y="{y:.1}" dy="4" text-anchor="{anchor}">{}</text>"#,
-        Text(words)
-    )
-}
-
-fn stroke(f: &mut fmt::Formatter, path: &str, colour: &str, width: f64) -> fmt::Result {
-    writeln!(f, r#"<path d="{path}" fill="none" stroke="{colour}" stroke-width="{width}"/>"#)
 }
 
 impl Plot<'_> {
@@ -93,7 +79,7 @@ impl Plot<'_> {
             (24.0 + CHARACTER * longest.max(self.figure.over.len()) as f64, self.axis());
         let x = |value: f64| axis.place(value.max(0.0), left, RIGHT);
         for &tick in &axis.ticks {
-            stroke(f, &format!("M{:.1} {top}V{bottom}", x(tick)), "#ddd", 1.0)?;
+            stroke(f, &format!("M{:.1} {top}V{bottom}", x(tick)), FAINT, 1.0)?;
             text(f, (x(tick), bottom + 12.0), "middle", &label(tick))?;
         }
         text(f, (left - 12.0, bottom + 12.0), "end", self.figure.over)?;
@@ -123,23 +109,20 @@ impl Plot<'_> {
     }
 
     fn lines(&self, f: &mut fmt::Formatter, top: f64, bottom: f64) -> fmt::Result {
-        let (left, axis) = (56.0, self.axis());
-        let step = (RIGHT - left) / self.figure.categories.len() as f64;
+        let axis = self.axis();
+        let step = (RIGHT - LEFT) / self.figure.categories.len() as f64;
         let (x, y) = (
-            |n: f64| left + (n + 0.5) * step,
+            |n: f64| LEFT + (n + 0.5) * step,
             |value: f64| axis.place(value.max(0.0), bottom, top),
         );
-        for &tick in &axis.ticks {
-            stroke(f, &format!("M{left} {:.1}H{RIGHT}", y(tick)), "#ddd", 1.0)?;
-            text(f, (left - 8.0, y(tick)), "end", &label(tick))?;
-        }
+        grid(f, &axis, RIGHT, top..bottom)?;
         self.figure.mark.iter().try_for_each(|&mark| {
-            stroke(f, &format!("M{left} {:.1}H{RIGHT}", y(mark)), "#888", 1.5)
+            stroke(f, &format!("M{LEFT} {:.1}H{RIGHT}", y(mark)), "#888", 1.5)
         })?;
         for (category, n) in self.figure.categories.iter().zip(0..) {
             text(f, (x(n.into()), bottom + 12.0), "middle", category)?;
         }
-        text(f, (left.midpoint(RIGHT), bottom + 30.0), "middle", self.figure.over)?;
+        text(f, (LEFT.midpoint(RIGHT), bottom + 30.0), "middle", self.figure.over)?;
         for (series, colour) in self.series() {
             let mut path = String::new();
             for (n, point) in self.points(series) {
@@ -173,7 +156,7 @@ impl Display for Plot<'_> {
         )?;
         writeln!(f, r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#)?;
         writeln!(f, r#"<text x="12" y="22" font-size="15" font-weight="bold">{title}</text>"#)?;
-        let Conditions { machine, medium, .. } = conditions;
+        let Conditions { machine, medium_description: medium, .. } = conditions;
         text(
             f,
             (12.0, 2.0 * LINE_HEIGHT + 2.0),

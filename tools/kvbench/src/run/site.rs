@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::{Builder, TempDir, TempPath};
-use tierstone::Options;
+use tierstone::{Medium, Options};
 
 use super::Setup;
 use crate::units;
@@ -57,6 +57,7 @@ impl Site {
 
     /// Whether reads here can bypass the operating system's cache, and so go to a device.
     pub fn has_direct_io(&self) -> bool {
+        // tmpfs accepts direct I/O on recent kernels, though it has no device.
         !is_in_memory(&self.dir)
             && Options::new().direct_io(true).open(self.dir.join("probe")).is_ok()
     }
@@ -129,14 +130,6 @@ fn free_space(dir: &Path) -> Option<u64> {
     Some(space.f_bavail.saturating_mul(space.f_frsize))
 }
 
-/// tmpfs accepts direct I/O on recent kernels, though it has no device.
-#[cfg(target_os = "linux")]
 fn is_in_memory(dir: &Path) -> bool {
-    const TMPFS: u32 = 0x0102_1994;
-    rustix::fs::statfs(dir).is_ok_and(|fs| fs.f_type as u32 == TMPFS)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn is_in_memory(_: &Path) -> bool {
-    false
+    nvcache::lab::medium_of(dir).is_ok_and(|medium| medium == Medium::Memory)
 }

@@ -14,6 +14,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use nvcache::{Admission, Backing, Cache, Key, Medium};
 
+use crate::output::Stdout;
+
 const BLOCK: usize = 4096;
 
 /// Replays a trace through the tier's admission and eviction.
@@ -47,8 +49,8 @@ pub struct Args {
 #[derive(Debug, PartialEq, serde::Serialize)]
 struct Outcome {
     blocks: u64,
-    admission: String,
-    medium: String,
+    admission: Admission,
+    medium: Medium,
     lookups: u64,
     hits: u64,
     inserts: u64,
@@ -65,7 +67,7 @@ pub fn run(args: &Args) -> Result<()> {
     let outcome = replay.outcome(args);
     ensure!(outcome.lookups > 0, "the trace {} has no accesses", args.file.display());
 
-    let mut out = std::io::stdout().lock();
+    let out = &mut Stdout;
     if args.json {
         writeln!(out, "{}", serde_json::to_string(&outcome)?)?;
     } else {
@@ -112,8 +114,8 @@ impl Replay {
         let stats = self.cache.stats();
         Outcome {
             blocks: args.blocks,
-            admission: args.admission.to_string(),
-            medium: args.medium.to_string(),
+            admission: args.admission,
+            medium: args.medium,
             lookups: stats.lookups,
             hits: stats.hits,
             inserts: stats.inserts,

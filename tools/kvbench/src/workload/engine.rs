@@ -81,10 +81,8 @@ pub struct TierSettings {
     /// A file, a device, or a directory for a temporary file. `None` is a temporary file in memory.
     pub path: Option<PathBuf>,
     pub size: u64,
-    #[serde(serialize_with = "by_name")]
     pub admission: Admission,
     /// `None` lets the tier detect it.
-    #[serde(serialize_with = "by_name_if_set")]
     pub medium: Option<Medium>,
     /// Three settings of the published design. `None` leaves the tier's default.
     pub overhead_limit: Option<f64>,
@@ -126,8 +124,4 @@ impl TierSettings {
 
 fn by_name<S: Serializer>(value: &impl Display, out: S) -> Result<S::Ok, S::Error> {
     out.collect_str(value)
-}
-
-fn by_name_if_set<S: Serializer>(value: &Option<impl Display>, out: S) -> Result<S::Ok, S::Error> {
-    value.as_ref().map(ToString::to_string).serialize(out)
 }

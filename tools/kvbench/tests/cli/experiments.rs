@@ -53,6 +53,7 @@ fn a_real_medium_is_measured_in_a_file_of_its_own() {
     bench.stdout(&format!("experiment device --tier medium --repeats 2 --out out {TINY}"));
     let report = report(&bench, "device");
     assert_ne!(report["findings"][0]["verdict"], "not_tested");
+    assert!(report["conditions"]["medium"].as_str().unwrap().parse::<tierstone::Medium>().is_ok());
     for series in all(&report["figures"]).flat_map(|figure| all(&figure["series"])) {
         assert_eq!(series["basis"], "measured");
         assert_eq!(all(&series["points"][0]["runs"]).count(), 2);

@@ -70,3 +70,17 @@ fn overhead_gives_a_row_for_each_shape_of_value() {
     let text = Bench::new().stdout("overhead --scale 0.001");
     assert_eq!(text.lines().filter(|line| line.ends_with('%')).count(), 2, "{text}");
 }
+
+#[test]
+fn a_reader_that_leaves_early_does_not_change_the_exit_status() {
+    let bench = Bench::with_workload(
+        "icount=100\nrun_time=5\nsample_interval=1\nthreads=((count=1,reads=1,throttle=100))\n\
+         min_throughput=1000000\nmin_throughput_fatal=true",
+    );
+    for (arguments, status) in [("list", 0), ("run ycsb-a --scale 0.001", 0), ("run w", 1)] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let output = bench.command(arguments).stdout(writer).output().unwrap();
+        assert_eq!(output.status.code(), Some(status), "{arguments}");
+    }
+}

@@ -120,6 +120,16 @@ fn chores_run_beside_the_workers_and_truncation_removes_the_oldest() {
 }
 
 #[test]
+fn truncation_stops_when_keys_no_longer_sort_by_age() {
+    let bench = Bench::with_workload(
+        "icount=99\nkey_sz=2\nrun_time=30\n\
+         threads=((count=1,inserts=1,throttle=1000),\\\n\
+                  (count=1,truncate=1,truncate_count=100,truncate_pct=10))",
+    );
+    bench.assert_refused("run w", "key_sz");
+}
+
+#[test]
 fn a_throttled_threads_latency_includes_its_backlog() {
     // All operations are due at once, so the last has waited for the whole run.
     let bench =

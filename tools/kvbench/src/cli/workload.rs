@@ -1,101 +1,16 @@
-//! The command line. Flags are applied after `-o` and `--scale`, so they mean just what they say.
+//! The flags that name a workload and change it. They are applied after `-o` and `--scale`, so they
+//! mean just what they say.
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, Parser, value_parser};
+use clap::{Args, value_parser};
 use tierstone::{Admission, Compression, Durability, Medium};
 
-use crate::experiment::Name;
+use super::values::{factor, positive_seconds, seconds, setting};
 use crate::units::parse_size;
-use crate::workload::limits::{MAX_SECONDS, MAX_THREADS};
+use crate::workload::limits::MAX_THREADS;
 use crate::workload::{Engine, TierSettings, Workload};
-
-/// Runs YCSB, wtperf and power-law workloads on Tierstone, and checks every value that it reads.
-#[derive(Parser)]
-#[command(name = "kvbench", version)]
-pub enum Command {
-    /// Load a workload's data, run it, and print the results
-    Run(Box<RunArguments>),
-    /// Print a workload as JSON, with all defaults and flags applied, without running it
-    Check(Box<WorkloadArguments>),
-    /// List the built-in workloads
-    List,
-    /// Compare a workload larger than its cache without a tier and with one
-    Demo(TrialArguments),
-    /// Repeat the papers' experiments, or find how much tier to buy
-    Experiment(Box<ExperimentArguments>),
-    /// Replay a block trace through the tier's admission and eviction
-    Trace(crate::trace::Args),
-    /// Measure what kvbench itself adds to a cached read
-    Overhead(TrialArguments),
-}
-
-#[derive(Args)]
-pub struct RunArguments {
-    /// Keep the database here, and use again any data that kvbench left
-    /// [default: a temporary directory]
-    #[arg(long)]
-    pub dir: Option<PathBuf>,
-    /// Print the results as one JSON object
-    #[arg(long)]
-    pub json: bool,
-    /// Also write a page of charts
-    #[arg(long, value_name = "FILE.html")]
-    pub report: Option<PathBuf>,
-    #[command(flatten)]
-    pub workload: WorkloadArguments,
-}
-
-#[derive(Args)]
-pub struct TrialArguments {
-    /// Multiply the data, the caches and the times by this factor
-    #[arg(long, value_name = "F", value_parser = factor, default_value = "1")]
-    pub scale: f64,
-}
-
-#[derive(Args)]
-pub struct ExperimentArguments {
-    pub name: Name,
-    /// Make one run of each case, and with --workload a short one
-    #[arg(long)]
-    pub quick: bool,
-    /// Where the JSON, the plots and the page go
-    #[arg(long, value_name = "DIR", default_value = "kvbench-experiments")]
-    pub out: PathBuf,
-    /// Measure a real medium instead of modelling Optane: a directory on it, or a new file's path
-    #[arg(long, value_name = "PATH")]
-    pub tier: Option<PathBuf>,
-    /// Multiply the data and the memory by this factor [default: 0.0002, or 1 with --workload]
-    #[arg(long, value_name = "F", value_parser = factor)]
-    pub scale: Option<f64>,
-    /// Warm each run up for this long, and measure it for as long [default: 1, or 15 with
-    /// --workload]
-    #[arg(long, value_name = "N", value_parser = positive_seconds)]
-    pub seconds: Option<f64>,
-    /// Runs of each case [default: 3]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
-    pub repeats: Option<u8>,
-    #[command(flatten)]
-    pub purchase: PurchaseArguments,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "For cost")]
-pub struct PurchaseArguments {
-    /// Your own workload file, instead of the paper's
-    #[arg(long, value_name = "WORKLOAD", requires = "memory")]
-    pub workload: Option<PathBuf>,
-    /// DRAM and tier together, such as 64GiB
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "workload")]
-    pub memory: Option<u64>,
-    /// The price of a GiB of DRAM [default: 1]
-    #[arg(long, value_name = "PRICE", value_parser = price, requires = "tier_price")]
-    pub dram_price: Option<f64>,
-    /// The price of a GiB of tier [default: 0.38]
-    #[arg(long, value_name = "PRICE", value_parser = price, requires = "dram_price")]
-    pub tier_price: Option<f64>,
-}
 
 #[derive(Args)]
 pub struct WorkloadArguments {
@@ -212,28 +127,4 @@ impl EngineArguments {
         tier.medium = self.medium.or(tier.medium);
         Ok(())
     }
-}
-
-fn setting(text: &str) -> Result<String> {
-    ensure!(text.contains('='), "expected KEY=VALUE");
-    Ok(text.to_owned())
-}
-
-fn factor(text: &str) -> Result<f64> {
-    let factor = text.parse().ok().filter(|&factor| factor > 0.0 && factor <= 1000.0);
-    factor.context("expected a number above 0 and at most 1000")
-}
-
-fn price(text: &str) -> Result<f64> {
-    let price = text.parse().ok().filter(|&price: &f64| price > 0.0 && price <= 1e12);
-    price.context("expected a plain number above 0, such as 3.50")
-}
-
-fn seconds(text: &str) -> Result<f64> {
-    let seconds = text.parse().ok().filter(|seconds| (0.0..=MAX_SECONDS).contains(seconds));
-    seconds.context("expected a number of seconds, up to a year")
-}
-
-fn positive_seconds(text: &str) -> Result<f64> {
-    Some(seconds(text)?).filter(|&seconds| seconds > 0.0).context("expected more than 0 seconds")
 }
