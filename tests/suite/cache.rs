@@ -140,10 +140,10 @@ mod warming {
     fn idle_scans_leave_others_room_to_read_ahead() {
         let db = loaded_behind(lab::private(64 * MIB));
         // These teach later scans to read far ahead.
-        (0..40).for_each(|_| assert_eq!(db.scan(..).take(400).count(), 400));
-        let mut scans: Vec<_> = (4..100).map(|n| db.scan(key(n * 100)..)).collect();
+        (0..20).for_each(|n| assert_eq!(db.scan(key(n * 300)..).take(300).count(), 300));
+        let mut scans: Vec<_> = (32..72).map(|n| db.scan(key(n * 200)..)).collect();
         assert!(scans.iter_mut().all(|scan| scan.next().unwrap().is_ok()));
-        assert!(blocks_for_each_miss(&db, scattered().filter(|&n| n > 11_000)) > 2.0);
+        assert!(blocks_for_each_miss(&db, scattered().filter(|&n| n > 15_000)) > 2.0);
     }
 }
 
