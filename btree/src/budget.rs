@@ -54,12 +54,12 @@ impl Budget {
         self.high() - (self.limit / 128).clamp(32 << 10, 256 << 10).min(self.limit / 4)
     }
 
-    /// Background reconciliation starts above this much overlay.
+    /// Background reconciliation starts above this much of [`Gauge::Dirty`].
     pub fn dirty_trigger(&self) -> u64 {
         self.limit / 2
     }
 
-    /// Writers must help above this much overlay.
+    /// Writers must help above this much.
     pub fn dirty_limit(&self) -> u64 {
         self.limit / 8 * 5
     }

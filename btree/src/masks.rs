@@ -9,19 +9,19 @@
 
 use std::sync::Arc;
 
-use crate::budget::{Charge, Gauge};
+use crate::budget::{ALLOCATION_OVERHEAD, Charge, Gauge};
 use crate::epoch::{Guard, Ref};
 use crate::heap::Shared;
 use crate::key::{Commit, KeyRange};
 use crate::tree::Tree;
 
-#[derive(Clone)]
 pub(crate) struct Tombstone {
     pub commit: Commit,
     /// Sorted and disjoint.
-    pub ranges: Arc<[KeyRange]>,
-    /// Its memory, and the disk space that its sweep takes. Both end with the sweep.
-    charges: Arc<[Charge; 2]>,
+    pub ranges: Box<[KeyRange]>,
+    memory: Charge,
+    /// The disk space that its sweep takes.
+    sweep: Charge,
 }
 
 #[derive(Clone)]
@@ -36,7 +36,7 @@ pub(crate) struct Veil {
 #[derive(Clone, Default)]
 pub(crate) struct Masks {
     pub version: u64,
-    pub tombstones: Vec<Tombstone>,
+    pub tombstones: Vec<Arc<Tombstone>>,
     pub veils: Vec<Veil>,
 }
 
@@ -48,7 +48,7 @@ impl Masks {
 
     /// The tombstones up to `at`.
     pub fn due(&self, at: Commit) -> impl Iterator<Item = &Tombstone> {
-        self.tombstones.iter().filter(move |tombstone| tombstone.commit <= at)
+        self.tombstones.iter().map(Arc::as_ref).filter(move |tombstone| tombstone.commit <= at)
     }
 
     /// The last commit up to `at` that deleted a range around `key`.
@@ -85,19 +85,30 @@ impl Tree {
     }
 
     pub(crate) fn change_masks(&self, change: impl FnOnce(&mut Masks)) {
+        self.replace_masks(0, change);
+    }
+
+    /// `released` is the memory of what `change` removes.
+    fn replace_masks(&self, released: u64, change: impl FnOnce(&mut Masks)) {
         let mut garbage = self.epochs.garbage();
         let _shape = self.shape.lock();
-        let old = self.current_masks();
-        let mut masks = Masks::clone(&old);
+        let mut masks = Masks::clone(&self.current_masks());
+        garbage.bytes = released + (size_of::<Masks>() + size_of_val(&*masks.tombstones)) as u64;
         change(&mut masks);
         masks.version += 1;
-        garbage.bytes += size_of::<Masks>() as u64;
-        let is_gone = |old: &&Tombstone| masks.tombstones.iter().all(|t| t.commit != old.commit);
-        for tombstone in old.tombstones.iter().filter(is_gone) {
-            let [memory, _] = tombstone.charges.each_ref().map(Charge::release);
-            garbage.bytes += memory;
-        }
         self.masks.replace(Some(Shared::new(masks)), &mut garbage);
+    }
+
+    /// Removes the masks up to `horizon`, whose rows have been swept.
+    pub(crate) fn drop_masks(&self, horizon: Commit) {
+        let release = |tombstone: &Tombstone| {
+            tombstone.sweep.release();
+            tombstone.memory.release()
+        };
+        self.replace_masks(self.current_masks().due(horizon).map(release).sum(), |masks| {
+            masks.tombstones.retain(|tombstone| tombstone.commit > horizon);
+            masks.veils.retain(|veil| veil.until > horizon);
+        });
     }
 
     /// The disk space that sweeping so many ranges may take: the leaf at each end of each, and
@@ -115,12 +126,14 @@ impl Tree {
     /// Deletes sorted, disjoint ranges as part of `commit`, which is not yet published.
     pub fn delete_ranges(&self, ranges: &[KeyRange], commit: Commit) {
         let keys = ranges.iter().flat_map(|range| [&range.start, &range.end]);
-        let spilled: usize = keys.filter(|key| key.spilled()).map(|key| key.len()).sum();
-        let charges = Arc::new([
-            self.budget.charge(Gauge::Dirty, size_of_val(ranges) + spilled),
-            self.budget.charge(Gauge::Rewrite, self.sweep_cost(ranges.len()) as usize),
-        ]);
-        let tombstone = Tombstone { commit, ranges: ranges.into(), charges };
+        let spilled = keys.filter(|key| key.spilled()).map(|key| key.len() + ALLOCATION_OVERHEAD);
+        let tombstone = Arc::new(Tombstone {
+            commit,
+            // A clone would round each long key's allocation up.
+            ranges: ranges.iter().map(|range| KeyRange::new(&range.start, &range.end)).collect(),
+            memory: self.budget.charge(Gauge::Dirty, size_of_val(ranges) + spilled.sum::<usize>()),
+            sweep: self.budget.charge(Gauge::Rewrite, self.sweep_cost(ranges.len()) as usize),
+        });
         self.change_masks(|masks| masks.tombstones.push(tombstone));
         self.needs_maintenance.raise();
     }

@@ -1,5 +1,5 @@
-//! Keeping overlays within their share of the cache: in the background first, and by making
-//! writers help when that falls behind.
+//! Keeping overlays and tombstones within their share of the cache: in the background first, and
+//! by making writers help when that falls behind.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};

@@ -137,10 +137,7 @@ impl Upkeep<'_> {
             }
         }
         if masks.due(horizon).next().is_some() || masks.veils.iter().any(|v| v.until <= horizon) {
-            tree.change_masks(|masks| {
-                masks.tombstones.retain(|tombstone| tombstone.commit > horizon);
-                masks.veils.retain(|veil| veil.until > horizon);
-            });
+            tree.drop_masks(horizon);
         }
         Ok(())
     }

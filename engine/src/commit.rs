@@ -179,7 +179,7 @@ impl Engine {
         let targets = self.targets(batch)?;
         let rewrites: u64 = targets.iter().map(|(_, target)| target.rewrite_cost()).sum();
         let cost = size + rewrites + self.tree.sweep_cost(batch.ranges.len());
-        let _promised = (size > LARGE).then(|| Promised::new(&self.promised, cost));
+        let _promised = (cost > LARGE).then(|| Promised::new(&self.promised, cost));
         match self.reserve(cost) {
             Err(Error::DiskFull { .. })
                 if mode == Mode::LastResort && 2 * cost <= self.blocks.space().free => {}

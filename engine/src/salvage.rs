@@ -132,9 +132,9 @@ impl Options {
     ///
     /// # Errors
     ///
-    /// Those of a read-only [`open`](Self::open), with [`Error::Corrupt`] only if neither copy of the
-    /// header can be read. [`Error::NotEmpty`] if `to` holds files, and [`Error::DiskFull`] or
-    /// [`Error::Io`] from writing there.
+    /// Those of a read-only [`open`](Self::open), with [`Error::Corrupt`] only if the data file is
+    /// missing or neither copy of its header can be read. [`Error::NotEmpty`] if `to` holds files,
+    /// and [`Error::DiskFull`] or [`Error::Io`] from writing there.
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
         let mut skipped = Skipped::default();
         let mut options = self.clone().read_only(true);

@@ -6,12 +6,12 @@ use tierstone::{Durability, Options};
 use tierstone_tests::data::{key, noise, scattered_key};
 use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::fixture::{MIB, delete_one_in_ten, fill, holds, small};
+use crate::fixture::{DIR, MIB, delete_one_in_ten, fill, holds, open};
 
 #[test]
 fn writers_wait_for_a_slow_checkpoint_once_the_log_is_far_past_its_limit() {
     let sim = Sim::new(0);
-    let db = sim.options(Options::new().checkpoint_log_size(MIB)).open("/db").unwrap();
+    let db = sim.options(Options::new().checkpoint_log_size(MIB)).open(DIR).unwrap();
     fill(&db, 0..1, 10_000);
     std::thread::scope(|scope| {
         let outrun = || {
@@ -30,7 +30,7 @@ fn writers_wait_for_a_slow_checkpoint_once_the_log_is_far_past_its_limit() {
 #[test]
 fn a_full_disk_met_while_helping_is_answered_by_a_checkpoint_and_not_an_error() {
     let sim = Sim::new(0);
-    let db = sim.options(small().durability(Durability::Checkpoint)).open("/db").unwrap();
+    let db = open(&sim, Durability::Checkpoint);
     // Without a log or a thread, only a writer that helps writes anything.
     let failing_once = |write: &dyn Fn() -> tierstone::Result<()>| {
         sim.inject(Fault::NoSpace, Some(Call::Write), 0);
@@ -46,7 +46,7 @@ fn a_full_disk_met_while_helping_is_answered_by_a_checkpoint_and_not_an_error() 
 
 #[test]
 fn deleted_ranges_that_pile_up_are_swept_by_the_writer() {
-    let db = Sim::new(0).options(small()).open("/db").unwrap();
+    let db = open(&Sim::new(0), Durability::Buffered);
     fill(&db, 0..200, 10);
     (0..100).for_each(|n| db.delete_range(key(2 * n)..key(2 * n + 1)).unwrap());
     assert!(db.stats().stalls.count > 0);
@@ -55,13 +55,13 @@ fn deleted_ranges_that_pile_up_are_swept_by_the_writer() {
 
 #[test]
 fn deleted_ranges_count_against_the_cache_until_they_are_swept() {
-    let roomy = Sim::new(0).options(Options::new()).open("/db").unwrap();
+    let roomy = Sim::new(0).options(Options::new()).open(DIR).unwrap();
     delete_one_in_ten(&roomy, 0..100_000).unwrap();
     assert!(roomy.stats().cache.dirty_bytes > MIB);
     roomy.checkpoint().unwrap();
     assert_eq!(roomy.stats().cache.dirty_bytes, 0);
 
-    let tight = Sim::new(0).options(small()).open("/db").unwrap();
+    let tight = open(&Sim::new(0), Durability::Buffered);
     fill(&tight, 0..10, 10);
     let snapshot = tight.snapshot();
     delete_one_in_ten(&tight, 0..100_000).unwrap();

@@ -1,4 +1,4 @@
-//! Failed syncs, full disks and panics.
+//! Failed calls and panics.
 
 use std::time::Duration;
 
@@ -6,18 +6,7 @@ use tierstone::{Db, Durability, Error, Options, testing};
 use tierstone_tests::data::{key, noise};
 use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::fixture::{DATA_FILE, assert_fails, delete_one_in_ten, fill, holds, small};
-
-const DIR: &str = "/db";
-
-fn open(sim: &Sim, durability: Durability) -> Db {
-    sim.options(small().durability(durability)).open(DIR).unwrap()
-}
-
-/// Puts until that fails. Returns how many rows there are then, and the error.
-fn fill_until_error(db: &Db, from: u64) -> (u64, Error) {
-    (from..).find_map(|n| db.put(key(n), noise(n, 500)).err().map(|error| (n, error))).unwrap()
-}
+use crate::fixture::{DATA_FILE, DIR, assert_fails, fill, holds, open, small};
 
 #[test]
 fn after_any_failed_sync_writes_stop_reads_go_on_and_no_acknowledged_commit_is_lost() {
@@ -73,98 +62,6 @@ fn the_logs_later_segments_are_synced_even_if_the_first_fails() {
     };
     let survivors: Vec<_> = (0..20).filter_map(survivor).collect();
     assert!(!survivors.is_empty() && survivors.iter().all(|survivor| *survivor == bytes));
-}
-
-#[test]
-fn a_full_disk_can_be_reopened_read_deleted_from_and_written_to_again() {
-    let durabilities = [Durability::Sync, Durability::Buffered, Durability::Checkpoint];
-    for (seed, durability) in (0..18).zip(durabilities.into_iter().cycle()) {
-        let sim = Sim::new(seed);
-        let db = open(&sim, durability);
-        sim.limit_space(Some(1_500_000 + seed as usize * 123_456));
-        let (rows, error) = fill_until_error(&db, 0);
-        assert!(matches!(error, Error::DiskFull { .. }) && rows > 1000, "{error} after {rows}");
-        assert!(holds(db.scan(..), 0..rows, 500));
-        if seed % 2 == 0 {
-            db.close().unwrap();
-        }
-        sim.kill();
-        // Someone else takes whatever the close gave back.
-        sim.limit_space(Some(0));
-
-        let db = open(&sim, durability);
-        assert!(holds(db.scan(..), 0..rows, 500));
-        (0..200).for_each(|n| db.delete(key(n)).unwrap());
-        db.delete_range(..key(rows - 100)).unwrap();
-        let full = sim.used();
-        db.compact().unwrap();
-        assert!(sim.used() < full / 2, "{} of {full} bytes are still in use", sim.used());
-
-        fill(&db, rows..rows + 500, 500);
-        let (end, _) = fill_until_error(&db, rows + 500);
-        sim.limit_space(None);
-        fill(&db, end..end + 500, 500);
-        assert!(holds(db.scan(..), rows - 100..end + 500, 500));
-        db.verify().unwrap();
-    }
-}
-
-#[test]
-fn the_reserve_lets_a_recovery_finish_on_a_disk_that_filled_after_the_crash() {
-    let sim = Sim::new(0);
-    let db = open(&sim, Durability::Buffered);
-    fill(&db, 0..5000, 500);
-    db.compact().unwrap();
-    // One small change to every leaf: far more to rewrite than was logged.
-    (0..5000).step_by(10).for_each(|n| fill(&db, n..n + 1, 500));
-    sim.kill();
-    sim.limit_space(Some(0));
-
-    let db = open(&sim, Durability::Buffered);
-    assert_eq!((db.stats().checkpoint.count, db.stats().cache.dirty_bytes), (1, 0));
-    assert!(holds(db.scan(..), 0..5000, 500));
-}
-
-#[test]
-fn puts_cannot_take_the_space_that_sweeping_deleted_ranges_needs() {
-    let sim = Sim::new(0);
-    let db = sim.options(Options::new().durability(Durability::Checkpoint)).open(DIR).unwrap();
-    fill(&db, 0..5000, 500);
-    db.compact().unwrap();
-    delete_one_in_ten(&db, 0..5000).unwrap();
-    sim.limit_space(Some(0));
-    let (end, _) = fill_until_error(&db, 5000);
-    assert_eq!(db.verify().unwrap().rows, end - 500);
-}
-
-#[test]
-fn many_ranges_in_a_small_database_need_little_disk() {
-    let sim = Sim::new(0);
-    let db = open(&sim, Durability::Buffered);
-    fill(&db, 0..100, 500);
-    sim.limit_space(Some(2 << 20));
-    delete_one_in_ten(&db, 0..20_000).unwrap();
-    assert_eq!(db.verify().unwrap().rows, 90);
-}
-
-#[test]
-fn opening_after_a_crash_takes_the_same_io_at_ten_times_the_data() {
-    let io_to_recover = |rows: u64| {
-        let sim = Sim::new(0);
-        let db = open(&sim, Durability::Buffered);
-        db.bulk_load((0..rows).map(|n| (key(n), noise(n, 200))))
-            .and_then(|_| db.checkpoint())
-            .unwrap();
-        (0..200).for_each(|n| db.put(key(n * rows / 200), "new").unwrap());
-        sim.kill();
-        let before = sim.bytes_moved();
-        let db = open(&sim, Durability::Buffered);
-        let moved = sim.bytes_moved() - before;
-        assert_eq!(db.verify().unwrap().rows, rows);
-        moved
-    };
-    let (small, large) = (io_to_recover(20_000), io_to_recover(200_000));
-    assert!(large < small + small / 4, "{large} bytes against {small}");
 }
 
 fn with_threads(sim: &Sim, options: Options) -> Db {
@@ -276,33 +173,6 @@ fn a_close_whose_checkpoint_fails_still_syncs_the_log() {
 }
 
 #[test]
-fn a_large_value_is_refused_on_a_full_disk_that_has_only_small_holes() {
-    let sim = Sim::new(0);
-    let db = open(&sim, Durability::Checkpoint);
-    fill(&db, 0..300, 20_000);
-    db.checkpoint().unwrap();
-    (0..300).step_by(2).for_each(|n| db.delete(key(n)).unwrap());
-    db.close().unwrap();
-    sim.limit_space(Some(0));
-
-    let db = open(&sim, Durability::Checkpoint);
-    assert_fails!(db.put("large", noise(0, 1 << 20)), Error::DiskFull { .. });
-    db.put("small", "v").unwrap();
-    assert_eq!(db.verify().unwrap().rows, 151);
-}
-
-#[test]
-fn the_space_of_old_log_lets_writes_resume_on_a_full_disk() {
-    let sim = Sim::new(0);
-    let db = open(&sim, Durability::Sync);
-    (0..800).for_each(|_| fill(&db, 0..1, 500));
-    db.checkpoint().unwrap();
-    sim.limit_space(Some(0));
-    (0..2000).for_each(|_| fill(&db, 0..1, 500));
-    assert_eq!(db.verify().unwrap().rows, 1);
-}
-
-#[test]
 fn a_bulk_load_that_fails_at_any_call_does_not_turn_up_after_a_crash() {
     for skip in 0.. {
         let sim = Sim::new(skip);
@@ -354,16 +224,4 @@ fn a_backup_never_replaces_a_database_that_appears_while_it_starts() {
         !written
     };
     assert!((0..10).any(backs_up));
-}
-
-#[test]
-fn a_read_only_check_after_a_crash_counts_the_tables_and_rows_of_one_moment() {
-    let sim = Sim::new(0);
-    let db = open(&sim, Durability::Buffered);
-    fill(&db.table("checkpointed").unwrap(), 0..5, 10);
-    db.checkpoint().unwrap();
-    fill(&db.table("logged").unwrap(), 0..7, 10);
-    sim.kill();
-    let found = sim.options(small().read_only(true)).open(DIR).unwrap().verify().unwrap();
-    assert_eq!((found.tables, found.rows), (2, 5));
 }

@@ -5,12 +5,15 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tempfile::TempDir;
-use tierstone::{Bytes, Db, Options, Scan, Table};
+use tierstone::{Bytes, Db, Durability, Options, Scan, Table};
 use tierstone_tests::data::{key, noise};
 pub use tierstone_tests::files::{copy as copy_files, read as files, size as size_of_files};
+use tierstone_tests::sim::Sim;
 
 pub const MIB: u64 = 1 << 20;
 pub const DATA_FILE: &str = "data.tierstone";
+/// Where a database is on a simulated disk.
+pub const DIR: &str = "/db";
 pub const TORTURE: &str = env!("CARGO_BIN_EXE_torture");
 
 /// Asserts that a call fails with an error of this shape, and gives its message.
@@ -32,6 +35,11 @@ pub struct TestDb {
 
 pub fn small() -> Options {
     Options::new().cache_size(MIB)
+}
+
+/// A small database on a simulated disk, without threads.
+pub fn open(sim: &Sim, durability: Durability) -> Db {
+    sim.options(small().durability(durability)).open(DIR).unwrap()
 }
 
 impl TestDb {
