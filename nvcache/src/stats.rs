@@ -99,10 +99,10 @@ impl Stats {
         Self {
             medium: Some(store.device.medium),
             detected_medium: Some(store.device.detected),
-            lookups: hits + total(Event::Miss),
+            lookups: store.counters.lookups(),
             hits,
             inserts: total(Event::Insert),
-            removals: evictions + total(Event::Invalidation),
+            removals: store.counters.removals(),
             evictions,
             bytes_written: total(Event::ByteWritten),
             cleanings: total(Event::Cleaning),

@@ -156,6 +156,9 @@ impl Tier {
     /// size or format is rebuilt, and so is a look-aside cache. The blocks of a sound one come back
     /// in the background.
     ///
+    /// A tier in memory or on Optane is mapped. Truncating its file while it is open, or filling a
+    /// copy-on-write file system under it, ends the process with SIGBUS.
+    ///
     /// # Errors
     ///
     /// [`Error::InvalidInput`] for a setting out of range, [`Error::NotATier`], [`Error::Locked`] if

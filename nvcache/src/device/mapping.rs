@@ -1,10 +1,13 @@
 //! Mapped memory behind a safe interface.
 //!
 //! No reference into the mapping is ever made: bytes are copied in and out, within checked bounds.
+//! The file is allocated and locked. Whoever truncates it even so causes SIGBUS, as
+//! [`Tier::open`](crate::Tier::open) warns.
 #![allow(unsafe_code)]
 
 use std::fs::File;
 use std::io;
+use std::mem::ManuallyDrop;
 
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
 
@@ -21,7 +24,10 @@ impl Mapping {
     /// Maps a file whose first `size` bytes are allocated.
     pub fn shared(file: &File, size: u64, streaming: bool) -> io::Result<Self> {
         let map = MmapOptions::new().len(length(size)?).map_raw(file)?;
+        // A failed replacement may have unmapped the range, which is then not ours to unmap.
+        let map = ManuallyDrop::new(map);
         let synchronous = streaming && copy::STREAM_BYPASSES_CACHES && remap_sync(&map, file)?;
+        let map = ManuallyDrop::into_inner(map);
         Ok(Self { map, streaming, synchronous })
     }
 

@@ -26,6 +26,9 @@ use crate::{Error, Result, Stats};
 /// earlier values never come back, even after a loss of power. Inserting a new key needs no flush,
 /// and removing an old value needs one. Reads run in parallel, and changes one at a time.
 ///
+/// That promise needs one thing of the medium: an entry's header that reads wrong while the cache
+/// opens must not read right at a later opening.
+///
 /// ```
 /// # let dir = tempfile::tempdir()?;
 /// let cache = nvcache::Tier::new(dir.path().join("values"), 1 << 20).open_look_aside()?;

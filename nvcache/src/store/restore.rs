@@ -53,6 +53,10 @@ impl Writer<'_> {
         let (start, mut bytes) = (store.geometry.zone(zone).start, [0; HEADER]);
         store.device.read(start, &mut bytes, &mut [])?;
         let Some(header) = ZoneHeader::decode(&bytes, store.salt, start) else {
+            // The damage may be passing, and its values would be back without their deletions.
+            if store.rules.contents == Contents::Values && bytes != [0; HEADER] {
+                self.erase_at(start)?;
+            }
             self.zones.blank.push(zone);
             return Ok(());
         };
@@ -65,7 +69,9 @@ impl Writer<'_> {
                 store.counters.count(Event::Restoration);
                 taken.push(entry.range);
             } else if store.rules.contents == Contents::Values {
+                // Nothing tells which of the two is the later.
                 self.erase_at(entry.range.start)?;
+                self.erase(entry.header.key)?;
             }
         }
         if store.fills_gaps() {

@@ -248,3 +248,31 @@ fn scribbles_lose_values_but_bring_no_old_one_back() {
         assert!(cache.stats().damaged > 0 && cache.stats().hits > 2000);
     }
 }
+
+/// Sets a key, and calls `change` in an opening during which the byte at `offset` reads wrong.
+fn value_after_passing_damage(offset: u64, change: fn(&LookAside)) -> Option<Vec<u8>> {
+    let scratch = Scratch::new();
+    let cache = look_aside(&scratch, Medium::Memory);
+    cache.set("key", "old").and_then(|()| cache.set("neighbour", "")).unwrap();
+    drop(cache);
+    let file = fs::File::options().read(true).write(true).open(&scratch.path).unwrap();
+    let flip = || {
+        let mut byte = [0];
+        file.read_exact_at(&mut byte, offset).unwrap();
+        file.write_all_at(&[!byte[0]], offset).unwrap();
+    };
+    flip();
+    let cache = look_aside(&scratch, Medium::Memory);
+    assert_eq!(cache.get("key"), None);
+    flip();
+    change(&cache);
+    drop(cache);
+    look_aside(&scratch, Medium::Memory).get("key")
+}
+
+#[test]
+fn a_header_that_reads_wrong_once_brings_no_old_value_back() {
+    let (zone, entry) = (4096, 4096 + 256);
+    assert_eq!(value_after_passing_damage(zone, |cache| drop(cache.delete("key"))), None);
+    assert_eq!(value_after_passing_damage(entry, |cache| cache.set("key", "new").unwrap()), None);
+}
