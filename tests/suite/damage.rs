@@ -6,9 +6,7 @@ use tierstone::{Bytes, Compression, Db, Durability, Error, Options, Result};
 use tierstone_tests::data::{key, noise};
 use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::fixture::{DATA_FILE, assert_fails, fill, find, holds, small};
-
-const DIR: &str = "/db";
+use crate::fixture::{DATA_FILE, DIR, assert_fails, fill, find, holds, small};
 
 type Harm<'a> = &'a dyn Fn(&mut Vec<u8>);
 

@@ -1,8 +1,8 @@
-//! Opening databases and input. Only [`Access::write`] can change a database or create one, and
+//! Opening databases. Only [`Access::write`] can change a database or create one, and
 //! no message ever repeats the encryption key.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::Path;
 
 use hex::FromHex;
@@ -59,17 +59,4 @@ fn encryption_key(file: Option<&Path>) -> Result<Option<[u8; 32]>> {
         return Ok(None);
     };
     key.map(Some).ok_or(Failure::Invalid(rule))
-}
-
-/// Opens a file, or standard input for `-`. Also gives its length, if that is known.
-pub fn input(path: &Path) -> Result<(Box<dyn Read>, Option<u64>)> {
-    if path == "-" {
-        return Ok((Box::new(io::stdin()), None));
-    }
-    let file = File::open(path).map_err(Failure::reading(path))?;
-    let metadata = file.metadata().map_err(Failure::reading(path))?;
-    if metadata.is_dir() {
-        return Err(Failure::reading(path)(io::ErrorKind::IsADirectory.into()));
-    }
-    Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
 }

@@ -8,9 +8,10 @@ use std::path::Path;
 use serde::Serialize;
 use tierstone::{Db, MAX_KEY_LEN, MAX_VALUE_LEN, Transaction};
 
-use crate::access::{self, Access};
+use crate::access::Access;
 use crate::cli::Load;
 use crate::failure::{Failure, Result};
+use crate::input::{self, check_limits};
 use crate::output::Output;
 use crate::record::Entry;
 
@@ -40,7 +41,7 @@ impl fmt::Display for Written {
 
 pub fn load(access: &Access, load: &Load, out: &mut Output) -> Result {
     // The input is opened first, so that a mistyped one leaves no new database behind.
-    let (input, len) = access::input(&load.file)?;
+    let (input, len) = input::open(&load.file)?;
     let db = access.write(&load.dir, load.create)?;
     let progress = out.byte_bar("loading", len);
     let mut loader = Loader::new(&db);
@@ -121,19 +122,6 @@ fn next_line(input: &mut impl BufRead) -> io::Result<Option<Vec<u8>>> {
             return Ok((!line.is_empty()).then_some(line));
         }
     }
-}
-
-pub fn check_limits(key: &[u8], value: &[u8]) -> Result {
-    for (what, len, limit) in
-        [("key", key.len(), MAX_KEY_LEN), ("value", value.len(), MAX_VALUE_LEN)]
-    {
-        if len > limit {
-            return Err(Failure::Invalid(format!(
-                "a {what} of {len} bytes is over the limit of {limit}"
-            )));
-        }
-    }
-    Ok(())
 }
 
 /// A line's text. Any line may start with a byte-order mark, since files get concatenated.

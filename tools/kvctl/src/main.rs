@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `cli` | The flags |
 //! | `access` | Opening a database with no more rights than a command needs |
+//! | `input` | Opening files of rows and values, and checking their limits |
 //! | `rows`, `load`, `upkeep` | The commands |
 //! | `escape`, `record` | Any bytes as terminal text, and as JSON |
 //! | `output`, `failure` | Results, progress, errors and exit codes |
@@ -12,6 +13,7 @@ mod access;
 mod cli;
 mod escape;
 mod failure;
+mod input;
 mod load;
 mod output;
 mod record;

@@ -1,16 +1,14 @@
 //! The commands that read rows, or write one.
 
-use std::io::Read;
 use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::path::Path;
 
-use tierstone::{Db, MAX_VALUE_LEN};
+use tierstone::Db;
 
-use crate::access::{self, Access};
+use crate::access::Access;
 use crate::cli::{Put, Row, Scan};
 use crate::escape::Escaped;
 use crate::failure::{Failure, Result};
-use crate::load::check_limits;
+use crate::input::{check_limits, read_value};
 use crate::output::Output;
 use crate::record::Record;
 
@@ -35,17 +33,6 @@ pub fn put(access: &Access, put: &Put, out: &mut Output) -> Result {
     if put.create { db.table(table) } else { db.open_table(table) }?.put(&key.0, value)?;
     db.close()?;
     out.receipt(&Record::row(table, &key.0, None))
-}
-
-fn read_value(path: &Path) -> Result<Vec<u8>> {
-    let (input, _) = access::input(path)?;
-    let mut value = Vec::new();
-    input.take(MAX_VALUE_LEN as u64 + 1).read_to_end(&mut value).map_err(Failure::reading(path))?;
-    if value.len() > MAX_VALUE_LEN {
-        let path = path.display();
-        return Err(Failure::Invalid(format!("{path} is over the limit of {MAX_VALUE_LEN} bytes")));
-    }
-    Ok(value)
 }
 
 pub fn delete(access: &Access, Row { dir, key, table }: &Row, out: &mut Output) -> Result {
