@@ -27,7 +27,7 @@ struct Args {
     /// Run only the groups of rows whose names start with one of these, such as "no tier"
     #[arg(long, value_delimiter = ',')]
     groups: Vec<String>,
-    #[arg(long, default_value_t = 1_000_000)]
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1000..=400_000_000))]
     records: u64,
     /// Bytes in a value, instead of 128 in memory and 1,000 beyond it
     #[arg(long, value_parser = clap::value_parser!(u16).range(16..))]
@@ -38,7 +38,7 @@ struct Args {
     #[arg(long)]
     uniform: bool,
     /// Multiplies the length of every timed phase
-    #[arg(long, default_value_t = 1.0)]
+    #[arg(long, default_value_t = 1.0, value_parser = factor)]
     time_scale: f64,
     /// Where the databases go, in a temporary directory; it must allow direct I/O
     #[arg(long, default_value = "/var/tmp")]
@@ -46,6 +46,11 @@ struct Args {
     /// Where the tiers go
     #[arg(long, default_value = "/dev/shm")]
     tier_dir: PathBuf,
+}
+
+fn factor(text: &str) -> Result<f64, &'static str> {
+    let factor = text.parse().ok().filter(|&factor| factor > 0.0 && factor <= 1000.0);
+    factor.ok_or("expected a number above 0 and at most 1000")
 }
 
 fn main() {

@@ -1,6 +1,5 @@
 //! Watching the process's anonymous memory.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 pub fn anonymous_mib() -> f64 {
@@ -11,19 +10,13 @@ pub fn anonymous_mib() -> f64 {
 }
 
 /// Returns what `work` does, and the most that the process held meanwhile.
-pub fn with_peak<R>(work: impl FnOnce() -> R) -> (R, f64) {
-    let done = AtomicBool::new(false);
+pub fn with_peak<R: Send>(work: impl FnOnce() -> R + Send) -> (R, f64) {
     std::thread::scope(|scope| {
-        let watcher = scope.spawn(|| {
-            let mut peak = anonymous_mib();
-            while !done.load(Relaxed) {
-                std::thread::sleep(Duration::from_millis(20));
-                peak = peak.max(anonymous_mib());
-            }
-            peak
-        });
-        let result = work();
-        done.store(true, Relaxed);
-        (result, watcher.join().unwrap())
+        let (worker, mut peak) = (scope.spawn(work), anonymous_mib());
+        while !worker.is_finished() {
+            std::thread::sleep(Duration::from_millis(20));
+            peak = peak.max(anonymous_mib());
+        }
+        (worker.join().unwrap(), peak)
     })
 }
