@@ -115,18 +115,20 @@ fn page_of(name: Name) -> String {
 
 /// Earlier results are replaced, but not somebody's own `cost.json`.
 fn check_no_foreign_files(out: &Path) -> Result<()> {
-    for name in Name::value_variants() {
-        for (file, sign) in
-            [(format!("{name}.json"), "\"findings\""), (page_of(*name), "<title>kvbench: ")]
-        {
-            let path = out.join(file);
-            let is_ours = fs::read_to_string(&path).is_ok_and(|text| text.contains(sign));
-            ensure!(
-                is_ours || !path.exists(),
-                "{} is not kvbench's: name another --out",
-                path.display()
-            );
-        }
+    let sign_of = |file: &str| {
+        Name::value_variants().iter().find_map(|&name| match file {
+            _ if file == format!("{name}.json") => Some("\"findings\""),
+            _ if file == page_of(name) => Some("<title>kvbench: "),
+            _ if file.starts_with(&format!("{name}-")) && file.ends_with(".svg") => {
+                Some(Plot::SIGN)
+            }
+            _ => None,
+        })
+    };
+    for entry in fs::read_dir(out).into_iter().flatten().flatten() {
+        let (path, sign) = (entry.path(), sign_of(&entry.file_name().to_string_lossy()));
+        let has = |sign| fs::read_to_string(&path).is_ok_and(|text| text.contains(sign));
+        ensure!(sign.is_none_or(has), "{} is not kvbench's: name another --out", path.display());
     }
     Ok(())
 }

@@ -33,6 +33,12 @@ impl ValueFormat {
         let cell_size = if min_size == max_size { field_size.max() } else { max_size };
         Self { fields, field_size, cell_size, compressibility: 50, min_size, max_size }
     }
+
+    /// `length + change`, within its bounds.
+    pub fn resized(&self, length: usize, change: i64) -> usize {
+        let (min, max) = (self.min_size.into(), self.max_size.into());
+        (length as i64 + change).clamp(min, max) as usize
+    }
 }
 
 /// Makes and checks the values of one format.
@@ -53,12 +59,6 @@ impl Values {
 
     pub fn draw_length(&self, random: &mut Random) -> usize {
         (0..self.format.fields).map(|_| self.field_size.draw(random)).sum()
-    }
-
-    /// `length + change`, within the format's bounds.
-    pub fn resized(&self, length: usize, change: i64) -> usize {
-        let (min, max) = (self.format.min_size.into(), self.format.max_size.into());
-        (length as i64 + change).clamp(min, max) as usize
     }
 
     /// Makes `out` a new version of `bytes` of the value of `key`. The range must start at a cell,

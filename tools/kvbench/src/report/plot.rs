@@ -32,6 +32,9 @@ pub fn number(value: f64) -> String {
 }
 
 impl Plot<'_> {
+    /// In every plot, so that an earlier one can be told from somebody's own file.
+    pub const SIGN: &'static str = "<metadata>kvbench</metadata>";
+
     fn series(&self) -> impl Iterator<Item = (&Series, &'static str)> {
         self.figure.series.iter().zip(COLOURS.into_iter().cycle())
     }
@@ -154,6 +157,7 @@ impl Display for Plot<'_> {
             f,
             r##"aria-label="{title}" font-family="sans-serif" font-size="12" fill="#444">"##
         )?;
+        writeln!(f, "{}", Self::SIGN)?;
         writeln!(f, r#"<rect width="{WIDTH}" height="{height}" fill="white"/>"#)?;
         writeln!(f, r#"<text x="12" y="22" font-size="15" font-weight="bold">{title}</text>"#)?;
         let Conditions { machine, medium_description: medium, .. } = conditions;

@@ -13,7 +13,7 @@ use super::meter::{Counts, Kind};
 use super::session::Session;
 use super::shard::{Shard, index_key};
 use crate::generate::{Chooser, Key, LengthSampler, Random, Values};
-use crate::workload::{Extent, Group, Resize, Rewrite};
+use crate::workload::{Data, Extent, Group, Resize, Rewrite};
 
 /// A spread modify changes a tenth of its value, in this many places.
 const SPREAD_PLACES: usize = 16;
@@ -28,6 +28,8 @@ struct Found {
 pub struct Client<'a> {
     pub random: Random,
     pub counts: Counts,
+    /// This run's own description. The shard's also covers what earlier runs have left.
+    asked: &'a Data,
     shard: &'a Shard,
     group: &'a Group,
     control: &'a Control,
@@ -54,6 +56,7 @@ pub struct Client<'a> {
 
 impl<'a> Client<'a> {
     pub fn new(
+        asked: &'a Data,
         shard: &'a Shard,
         group: &'a Group,
         control: &'a Control,
@@ -63,6 +66,7 @@ impl<'a> Client<'a> {
         Self {
             random,
             counts: Counts::default(),
+            asked,
             shard,
             group,
             control,
@@ -213,9 +217,9 @@ impl<'a> Client<'a> {
         let old = if rewrite.read_first { self.read()? } else { None };
         let length = match (rewrite.length, old) {
             (_, None) if rewrite.read_first => return Ok(()),
-            (Resize::By(change), Some(old)) => self.values.resized(old.length, change),
+            (Resize::By(change), Some(old)) => self.asked.values.resized(old.length, change),
             (Resize::ByUpTo(most), Some(old)) => {
-                self.values.resized(old.length, self.random.random_range(0..most).into())
+                self.asked.values.resized(old.length, self.random.random_range(0..most).into())
             }
             _ => self.values.draw_length(&mut self.random),
         };
@@ -279,7 +283,7 @@ impl<'a> Client<'a> {
     }
 
     fn append_to_log(&mut self) -> tierstone::Result<()> {
-        match &self.shard.log {
+        match self.shard.log.as_ref().filter(|_| self.asked.log_table) {
             Some(log) => self.session.put(&log.table, &log.next_key(), &self.value),
             None => Ok(()),
         }

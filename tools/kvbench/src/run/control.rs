@@ -42,7 +42,7 @@ pub struct Control {
 
 impl Control {
     pub fn new(workload: &Workload) -> Self {
-        let shared = workload.run.operations.filter(|_| workload.groups.len() > 1);
+        let shared = workload.shared_operations();
         Self { unclaimed: shared.unwrap_or(0).into(), ..Self::default() }
     }
 
@@ -57,6 +57,10 @@ impl Control {
 
     pub fn enter(&self, phase: Phase) {
         self.phase.fetch_max(phase as u8, Relaxed);
+        self.wake_all();
+    }
+
+    fn wake_all(&self) {
         let _gate = self.gate.lock();
         self.changed.notify_all();
     }
@@ -77,7 +81,12 @@ impl Control {
 
     /// Gives false, at once, if the run stops first.
     pub fn sleep_until(&self, time: Instant) -> bool {
-        let running = || self.phase() != Phase::Stopped;
+        self.sleep_while(time, || true)
+    }
+
+    /// Likewise, but also ends once `wanted` is false. Only a new phase and the last claim wake it.
+    pub fn sleep_while(&self, time: Instant, wanted: impl Fn() -> bool) -> bool {
+        let running = || self.phase() != Phase::Stopped && wanted();
         if Instant::now() < time {
             self.changed.wait_while_until(&mut self.gate.lock(), |()| running(), time);
         }
@@ -87,7 +96,15 @@ impl Control {
     /// Takes up to `wanted` of the remaining operations.
     pub fn claim(&self, wanted: u64) -> u64 {
         let take = |left: u64| Some(left.saturating_sub(wanted));
-        self.unclaimed.fetch_update(Relaxed, Relaxed, take).map_or(0, |left| left.min(wanted))
+        let left = self.unclaimed.fetch_update(Relaxed, Relaxed, take).unwrap_or(0);
+        if (1..=wanted).contains(&left) {
+            self.wake_all();
+        }
+        left.min(wanted)
+    }
+
+    pub fn has_unclaimed(&self) -> bool {
+        self.unclaimed.load(Relaxed) > 0
     }
 
     pub fn worker_finished(&self) {

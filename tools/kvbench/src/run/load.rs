@@ -30,10 +30,6 @@ const CHUNK: u64 = 1000;
 const STREAM: u64 = u64::MAX;
 
 pub fn prepare(workload: &Workload, setup: &Setup, outcome: &mut Outcome) -> Result<Vec<Shard>> {
-    if let Some(tier) = &setup.tier {
-        // Now, and not after a long load.
-        tier.open(Backing::Direct)?;
-    }
     let databases = workload.data.databases;
     let dirs = (0..databases).map(|database| match databases {
         1 => setup.dir.clone(),
@@ -41,11 +37,21 @@ pub fn prepare(workload: &Workload, setup: &Setup, outcome: &mut Outcome) -> Res
     });
     let bar = progress::bar("load", workload.data.records());
     let loader = Loader { workload, setup, bar: &bar };
-    let named = |dir: PathBuf| {
-        let shard = loader.prepare(&dir, outcome);
-        shard.with_context(|| format!("database {}", dir.display()))
+    let name = |dir: &Path| format!("database {}", dir.display());
+
+    // Whatever can be refused is, before anything changes and before a long load.
+    let found = dirs.clone().map(|dir| loader.inspect(&dir).with_context(|| name(&dir)));
+    let found = found.collect::<Result<Vec<_>>>()?;
+    if found.iter().all(Option::is_none) {
+        loader.ensure_room()?;
+    }
+    if let Some(tier) = &setup.tier {
+        tier.open(Backing::Direct)?;
+    }
+    let prepare = |(dir, found): (PathBuf, _)| {
+        loader.prepare(&dir, found, outcome).with_context(|| name(&dir))
     };
-    dirs.map(named).collect()
+    dirs.zip(found).map(prepare).collect()
 }
 
 struct Loader<'a> {
@@ -55,14 +61,23 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    fn prepare(&self, dir: &Path, outcome: &mut Outcome) -> Result<Shard> {
+    fn prepare(&self, dir: &Path, found: Option<Manifest>, outcome: &mut Outcome) -> Result<Shard> {
         let Workload { load, engine, .. } = self.workload;
         let plain = &self.setup.options;
         let with_tier = self.setup.tier.iter().cloned().fold(plain.clone(), Options::tier);
         let open =
             |options: &Options, manifest| Shard::new(dir.into(), options.open(dir)?, manifest);
 
-        let manifest = self.manifest(dir)?;
+        let manifest = match found {
+            Some(loaded) if loaded.present.is_some() => loaded,
+            unfinished => {
+                if let Some(unfinished) = unfinished {
+                    open(plain, unfinished)?.drop_tables()?;
+                }
+                self.ensure_room()?;
+                Manifest::new(self.workload)
+            }
+        };
         let (stored, asked) = (&manifest.blocks, Manifest::new(self.workload).blocks);
         if *stored != asked {
             let dir = dir.display();
@@ -92,13 +107,13 @@ impl Loader<'_> {
         Ok(shard)
     }
 
-    /// The manifest of the data in `dir` if that will serve, or else of data yet to be loaded.
-    fn manifest(&self, dir: &Path) -> Result<Manifest> {
+    /// The manifest of the data in `dir`, which will serve or is unfinished. It changes nothing.
+    fn inspect(&self, dir: &Path) -> Result<Option<Manifest>> {
         let Workload { load, data, .. } = self.workload;
         let stored = match Manifest::find(dir, &self.setup.options)? {
             Some(mut stored) if stored.present.is_some() => {
                 stored.adopt(data, load.create)?;
-                return Ok(stored);
+                return Ok(Some(stored));
             }
             stored => stored,
         };
@@ -110,22 +125,19 @@ impl Loader<'_> {
             load.create,
             "create=false, but there is no data: first load it into the same --dir"
         );
-        if let Some(unfinished) = stored {
-            Shard::new(dir.into(), self.setup.options.open(dir)?, unfinished)?.drop_tables()?;
-        }
-        site::ensure_room(&self.setup.dir, self.least_bytes_left())?;
-        Ok(Manifest::new(self.workload))
+        Ok(stored)
     }
 
-    /// A lower bound on the disk space of the records not yet loaded.
-    fn least_bytes_left(&self) -> u64 {
+    /// Refuses if even a lower bound on the records not yet loaded does not fit.
+    fn ensure_room(&self) -> Result<()> {
         let Workload { data, engine, .. } = self.workload;
         let percent = match engine.compression {
             Compression::None => 100,
             _ => 100 - u64::from(data.values.compressibility),
         };
         let value = u64::from(data.values.fields * data.values.field_size.min()) * percent / 100;
-        data.records().saturating_sub(self.bar.position()).saturating_mul(value + 1)
+        let left = data.records().saturating_sub(self.bar.position());
+        site::ensure_room(&self.setup.dir, left.saturating_mul(value + 1))
     }
 
     fn fill(&self, shard: &mut Shard) -> Result<()> {

@@ -73,6 +73,13 @@ pub fn run(workload: &Workload, setup: &Setup) -> Result<Outcome> {
         measure(workload, setup, &shards, &mut outcome)?;
     }
     outcome.interrupted = setup.interrupted();
+    // They share one tier.
+    let tier = shards.first().map(|shard| shard.db.stats().tier).unwrap_or_default();
+    if tier.dropped_small > 0 && tier.inserts == 0 {
+        let warning =
+            "the tier took nothing, since the system's cache holds the data; see --direct-io";
+        outcome.warnings.push(warning.into());
+    }
     for shard in shards {
         if let Err(error) = finish(workload, shard, &mut outcome) {
             outcome.errors += 1;

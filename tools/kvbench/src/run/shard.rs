@@ -31,13 +31,13 @@ impl Shard {
         let Manifest { data, blocks, present } = manifest;
         let side_table = |suffix| db.table(format!("{}_{suffix}", data.main.name));
         for idle in 0..data.idle_tables {
-            side_table(format!("idle{idle:05}"))?;
+            db.table(idle_name(&data, idle))?;
         }
-        let log = data.log_table.then(|| LogTable::new(side_table("log".into())?));
+        let log = data.log_table.then(|| LogTable::new(side_table("log")?));
         Ok(Self {
             main: Tables::new(&db, &data.main)?,
             scanned: data.scanned.as_ref().map(|scanned| Tables::new(&db, scanned)).transpose()?,
-            index: data.index_table.then(|| side_table("index".into())).transpose()?,
+            index: data.index_table.then(|| side_table("index")).transpose()?,
             log: log.transpose()?,
             loaded: present.is_some(),
             records: Records::new(present.unwrap_or(0..0)),
@@ -81,10 +81,14 @@ impl Shard {
             self.db.drop_table(table.name()?)?;
         }
         for idle in 0..self.data.idle_tables {
-            self.db.drop_table(format!("{}_idle{idle:05}", self.data.main.name))?;
+            self.db.drop_table(idle_name(&self.data, idle))?;
         }
         Manifest::remove(&self.db)
     }
+}
+
+fn idle_name(data: &Data, number: u32) -> String {
+    format!("{}_idle{number:05}", data.main.name)
 }
 
 /// The tables of a [`Collection`].

@@ -79,7 +79,8 @@ impl Site {
             Some(file) => {
                 let parent = file.parent().filter(|parent| !parent.as_os_str().is_empty());
                 ensure!(
-                    parent.is_none_or(Path::is_dir),
+                    parent.is_none_or(Path::is_dir)
+                        && !file.as_os_str().as_encoded_bytes().ends_with(b"/"),
                     "cannot put the tier at {}: no such directory; name another with --tier",
                     file.display()
                 );

@@ -47,13 +47,12 @@ impl<'a> Seat<'a> {
         seats
     }
 
-    /// The operations that are this worker's from the start. Alike threads get even shares, which
-    /// makes a run repeatable. Unlike ones claim as they go, or the shares would set the mix.
+    /// The operations that are this worker's from the start. Even shares make a run repeatable.
     fn share(&self, workload: &Workload) -> u64 {
         let threads = workload.threads();
         match workload.run.operations {
             None => u64::MAX,
-            Some(_) if workload.groups.len() > 1 => 0,
+            Some(_) if workload.shared_operations().is_some() => 0,
             Some(all) => all / threads + u64::from(self.in_run < all % threads),
         }
     }
@@ -71,7 +70,7 @@ pub struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     pub fn new(
-        workload: &Workload,
+        workload: &'a Workload,
         seat: Seat<'a>,
         control: &'a Control,
         meter: &'a Meter,
@@ -85,7 +84,7 @@ impl<'a> Worker<'a> {
             seat,
             control,
             meter,
-            client: Client::new(shard, group, control, chooser, random),
+            client: Client::new(&workload.data, shard, group, control, chooser, random),
             kinds: Kinds::new(group.mix),
             allowance: seat.share(workload),
             sampler: Sampler::new(if times_all { 1 } else { workload.run.sample_rate }),
@@ -106,13 +105,9 @@ impl<'a> Worker<'a> {
         let stagger = (f64::from(in_group) + 0.5) / f64::from(group.threads);
         let mut pace = group.throttle.map(|throttle| Pace::new(throttle, Instant::now(), stagger));
         loop {
-            // Ask first: there is no use in sleeping for an operation that will not be issued.
-            if self.control.phase() == Phase::Measuring && !self.has_allowance() {
-                return Ok(());
-            }
             let due = pace.as_mut().map(Pace::next_due);
             if let Some(due) = due {
-                self.control.sleep_until(due);
+                self.control.sleep_while(due, || self.may_issue_more());
             }
             let kind = self.kinds.choose(&mut self.client.random);
             match self.control.phase() {
@@ -124,6 +119,13 @@ impl<'a> Worker<'a> {
                 Phase::Measuring | Phase::Stopped => return Ok(()),
             }
         }
+    }
+
+    /// It claims nothing, since a sleeper's claim would keep the run from ending.
+    fn may_issue_more(&self) -> bool {
+        self.control.phase() != Phase::Measuring
+            || self.allowance > 0
+            || self.control.has_unclaimed()
     }
 
     fn has_allowance(&mut self) -> bool {

@@ -53,7 +53,8 @@ impl Workload {
             threads <= MAX_THREADS.into(),
             "{threads} threads over all databases: the limit is {MAX_THREADS}"
         );
-        let tables = databases * u64::from(self.data.main.tables + self.data.idle_tables);
+        let scanned = self.data.scanned.as_ref().map_or(0, |scanned| scanned.tables);
+        let tables = databases * u64::from(self.data.main.tables + self.data.idle_tables + scanned);
         ensure!(
             tables <= 2 * u64::from(MAX_TABLES),
             "{tables} tables over all databases: the limit is {}",

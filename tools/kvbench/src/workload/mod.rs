@@ -6,6 +6,7 @@
 //! - [`source`] finds a workload by path or name and tells the formats apart; [`text`] decodes it.
 //! - [`properties`] and [`wtperf`] split text into [`settings`].
 //! - [`ycsb`], [`mixgraph`] and [`wtperf`] give those their meaning.
+//! - [`builtin`] holds the files that come with kvbench, and [`engine`] the engine's settings.
 //! - [`adjust`] scales the result, and [`limits`] refuses what cannot run.
 
 mod adjust;
@@ -47,6 +48,12 @@ pub struct Workload {
 }
 
 impl Workload {
+    /// The operations that workers claim as they go. Unlike groups must, or their shares would set
+    /// the mix.
+    pub fn shared_operations(&self) -> Option<u64> {
+        self.run.operations.filter(|_| self.groups.len() > 1)
+    }
+
     /// The threads that issue operations, over all databases.
     pub fn threads(&self) -> u64 {
         let each: u64 = self.groups.iter().map(|g| u64::from(g.threads)).sum();

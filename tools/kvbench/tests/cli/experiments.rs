@@ -118,4 +118,9 @@ fn earlier_results_are_replaced_but_no_other_file() {
     bench.write("cost.json", "{}");
     bench.assert_refused("experiment all --out .", "cost.json is not kvbench's");
     assert_eq!(bench.read("cost.json"), "{}");
+
+    let device = format!("experiment device --quick --out out {TINY}");
+    (0..2).for_each(|_| drop(bench.stdout(&device)));
+    bench.write("out/cost-curve.svg", "<svg/>");
+    bench.assert_refused(&device, "cost-curve.svg is not kvbench's");
 }

@@ -37,7 +37,9 @@ fn files_that_were_there_before_stay() {
 fn somebody_elses_database_is_refused_unchanged() {
     let bench = Bench::new();
     bench.open("db").table("usertable").unwrap().put("k", "mine").unwrap();
-    bench.assert_refused(&format!("run {TINY} --dir db"), "kvbench did not create this database");
+    let run = format!("run {TINY} --dir db --tier tier --tier-size 16MiB");
+    bench.assert_refused(&run, "kvbench did not create this database");
+    assert!(!bench.path("tier").exists());
     assert_eq!(crate::rows(&bench.open("db"), "usertable"), [("k".into(), "mine".into())]);
 }
 
@@ -69,6 +71,7 @@ fn bad_paths_and_flags_get_a_message_that_names_the_cause() {
         ("run ycsb-a -o zeropadding=20000", "option -o: zeropadding=20000: must be between"),
         ("run ycsb-a --tier tier", "need --tier-size"),
         ("run ycsb-a --tier no/tier --tier-size 1G", "no such directory"),
+        ("run ycsb-a --tier no/ --tier-size 1G", "no such directory"),
         ("run ycsb-a --tier-size 1G --admission sometimes", "sometimes"),
         ("run ycsb-a --report no/page.html", "cannot write the report no/page.html"),
         ("run ycsb-a --report w", "is not named .html"),

@@ -84,3 +84,14 @@ fn a_reader_that_leaves_early_does_not_change_the_exit_status() {
         assert_eq!(output.status.code(), Some(status), "{arguments}");
     }
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_tier_that_is_bypassed_is_a_warning() {
+    let warnings = |flags: &str| {
+        let run = format!("ycsb-c --scale 0.02 --cache-size 1MiB --tier-size 16MiB {flags}");
+        Bench::new().run(&run)["warnings"].to_string()
+    };
+    assert!(warnings("").contains("the tier took nothing"));
+    assert_eq!(warnings("--admission always"), "[]");
+}

@@ -201,3 +201,44 @@ fn the_papers_workloads_run_scaled_down() {
         assert!(counts(&results).iter().sum::<u64>() > 0, "{name}");
     }
 }
+
+#[test]
+fn a_sleeping_thread_does_not_keep_a_run_of_so_many_operations_going() {
+    let bench = Bench::with_workload(
+        "icount=100\nrun_ops=5000\nthreads=((count=1,reads=1),(count=1,updates=1,pause=600))",
+    );
+    assert_eq!(counts(&bench.run("w")), [5000, 0, 0, 0, 0]);
+}
+
+#[test]
+fn a_run_keeps_to_its_own_log_table_and_sizes_on_data_that_another_left() {
+    let bench = Bench::with_workload(
+        "icount=10\nrun_ops=300\nthreads=((count=1,updates=1,update_delta=50))",
+    );
+    bench.run("w --dir db -o log_like_table=true -o value_sz_max=900");
+    bench.run("w --dir db -o value_sz_max=200");
+    let db = bench.open("db");
+    assert_eq!(rows(&db, "test_log").len(), 300);
+    assert!(rows(&db, "test").iter().all(|(_, value)| value.len() == 200));
+}
+
+#[test]
+fn block_cache_settings_are_taken_as_written_or_else_named() {
+    let bench = Bench::with_workload(
+        "icount=10\ncheckpoint_threads=1\ncheckpoint_interval=0\n\
+         conn_config=\"block_cache=(enabled=true,size=16MB,nvram_path=missing,\\\n\
+         max_percent_overhead=0,blkcache_eviction_aggression=0)\"",
+    );
+    let workload: serde_json::Value = serde_json::from_str(&bench.stdout("check w")).unwrap();
+    assert_eq!(workload["chores"]["checkpoint_seconds"], 0.0);
+    assert_eq!(workload["engine"]["tier"]["overhead_limit"], 0.0);
+    assert_eq!(workload["engine"]["tier"]["idle_seconds"], 0.0);
+    assert_eq!(workload["warnings"].to_string().matches("type=DRAM").count(), 3);
+    bench.assert_refused("run w -o conn_config=block_cache=(type=NVRAM)", "no such directory");
+}
+
+#[test]
+fn scan_tables_count_towards_the_limit_on_tables() {
+    let text = "database_count=99\nscan_table_count=99999\nscan_icount=1\nscan_interval=1";
+    Bench::with_workload(text).assert_refused("check w", "tables over all databases");
+}

@@ -3,6 +3,8 @@
 //! What a file leaves out takes WiredTiger's default, not ours: a 100 MiB cache, no log, no
 //! compression and no timed checkpoints. Only the page size stays the engine's own.
 
+use std::path::Path;
+
 use anyhow::{Context, Result};
 use tierstone::{Admission, Compression, Durability};
 
@@ -234,14 +236,24 @@ fn tier(connection: &Section, warnings: &mut Warnings) -> Result<Option<TierSett
     }
     let size = cache.get("size").context("block_cache is enabled but has no size")?;
     let mut tier = TierSettings::in_memory(size.whole(MIN_CACHE_SIZE..=MAX_CACHE_SIZE)?);
-    tier.overhead_limit =
-        cache.nonzero("max_percent_overhead", 500)?.map(|percent| percent as f64 / 100.0);
-    tier.idle_seconds = cache.seconds("blkcache_eviction_aggression")?;
+    let percent = cache.get("max_percent_overhead").map(|percent| percent.whole(0..=500u32));
+    tier.overhead_limit = percent.transpose()?.map(|percent| f64::from(percent) / 100.0);
+    tier.idle_seconds =
+        cache.get("blkcache_eviction_aggression").map(Setting::seconds).transpose()?;
+    // Zero is WiredTiger's default, and means that the size is not known.
     tier.os_cache_size = cache.nonzero("system_ram", MAX_CACHE_SIZE)?;
-    tier.admission = Admission::Always;
     if cache.one_of("type", &["dram", "nvram"])? == "nvram" {
         tier.admission = Admission::Paper;
-        tier.path = cache.get("nvram_path").map(|path| path.value.clone().into());
+        // The slash says that it must be a directory.
+        tier.path = cache.get("nvram_path").map(|path| Path::new(&path.value).join(""));
+    } else {
+        tier.admission = Admission::Always;
+        let for_nvram =
+            ["blkcache_eviction_aggression", "max_percent_overhead", "nvram_path", "system_ram"];
+        for key in for_nvram.into_iter().filter(|key| cache.get(key).is_some()) {
+            let instead = "a tier of type=DRAM is in memory, and admits every block";
+            warnings.add(format_args!("conn_config.block_cache.{key}"), instead);
+        }
     }
     Ok(Some(tier))
 }

@@ -136,7 +136,8 @@ fn load(settings: &Settings) -> Result<Load> {
 
 fn chores(settings: &Settings, warnings: &mut Warnings) -> Result<Chores> {
     let checkpoint_threads = settings.whole("checkpoint_threads", 0, 0..=MAX_THREADS)?;
-    let checkpoint_seconds = settings.seconds("checkpoint_interval")?.unwrap_or(120.0);
+    let checkpoint_seconds =
+        settings.get("checkpoint_interval").map_or(Ok(120.0), |s| s.seconds())?;
 
     let backup_seconds = settings.seconds("backup_interval")?;
     if !settings.flag("backup_complete", false)? && backup_seconds.is_some() {
