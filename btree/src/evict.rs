@@ -222,9 +222,11 @@ impl Tree {
                 self.evict_leaf(node.inner(), i, &mut garbage);
             }
         }
+        // As in the clock: the leaves count as retired before the I/O.
+        let leaves = std::mem::replace(&mut garbage, self.epochs.garbage()).bytes;
         if !node.inner().has_resident_children() {
             self.write_and_unlink(&node, &range.start, &mut garbage);
         }
-        garbage.bytes
+        leaves + garbage.bytes
     }
 }
