@@ -11,6 +11,7 @@
 //! The exit status is 0 on success, 1 on any error, 2 for a wrong flag and 130 after Ctrl-C.
 
 #![forbid(unsafe_code)]
+#![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod cli;
 mod commands;
@@ -40,7 +41,7 @@ fn main() -> ExitCode {
         Command::Overhead(arguments) => commands::overhead(&arguments),
     };
     result.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
+        output::complain(format_args!("error: {error:#}"));
         ExitCode::FAILURE
     })
 }

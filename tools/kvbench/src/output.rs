@@ -1,7 +1,13 @@
-//! Standard output. Its reader, `head` perhaps, may leave early: that changes neither what a command
-//! does nor its exit status.
+//! Standard output and standard error. Their reader, `head` perhaps, may leave early: that changes
+//! neither what a command does nor its exit status.
 
+use std::fmt::Arguments;
 use std::io::{self, ErrorKind, Write};
+
+/// Prints a line on standard error, where `eprintln!` would panic if nobody reads it.
+pub fn complain(line: Arguments) {
+    let _ = writeln!(io::stderr(), "{line}");
+}
 
 pub struct Stdout;
 

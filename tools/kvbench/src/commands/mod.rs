@@ -16,7 +16,7 @@ use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::cli::{RunArguments, WorkloadArguments};
-use crate::output::Stdout;
+use crate::output::{Stdout, complain};
 use crate::report;
 use crate::run::{Outcome, Site};
 use crate::workload::builtin;
@@ -97,7 +97,7 @@ fn cannot_write(report: &Path) -> String {
 
 fn warn(warnings: &[String]) {
     for warning in warnings {
-        eprintln!("warning: {warning}");
+        complain(format_args!("warning: {warning}"));
     }
 }
 
@@ -108,7 +108,7 @@ fn print_json(value: &impl Serialize) -> Result<()> {
 /// Prints the outcome's errors, and gives the exit status that it calls for.
 fn status(outcome: &Outcome) -> ExitCode {
     for message in &outcome.error_messages {
-        eprintln!("error: {message}");
+        complain(format_args!("error: {message}"));
     }
     match (outcome.errors, outcome.interrupted) {
         (1.., _) => ExitCode::FAILURE,

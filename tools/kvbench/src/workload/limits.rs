@@ -20,7 +20,8 @@ pub const MAX_SECONDS: f64 = 366.0 * 24.0 * 3600.0;
 pub const MAX_KEY_SIZE: u32 = tierstone::MAX_KEY_LEN as u32;
 pub const MAX_VALUE_SIZE: u32 = tierstone::MAX_VALUE_LEN as u32;
 pub const MIN_CACHE_SIZE: u64 = MIB;
-pub const MAX_CACHE_SIZE: u64 = 64 * TIB;
+/// Of a tier too, which can be no larger.
+pub const MAX_CACHE_SIZE: u64 = 16 * TIB;
 
 /// What the threads' value buffers may take together.
 const MAX_BUFFERS: u64 = 16 * GIB;

@@ -67,6 +67,7 @@ fn bad_paths_and_flags_get_a_message_that_names_the_cause() {
         ("run ycsb-a --cash-size 1G", "unexpected argument '--cash-size'"),
         ("run ycsb-a --cache-size lots", "expected a number such as"),
         ("run ycsb-a --cache-size 1k", "a cache size of 1 KiB"),
+        ("check ycsb-a --tier-size 17TiB", "between 1 MiB and 16 TiB"),
         ("run ycsb-a --scale 0", "above 0"),
         ("run ycsb-a -o zeropadding=20000", "option -o: zeropadding=20000: must be between"),
         ("run ycsb-a --tier tier", "need --tier-size"),

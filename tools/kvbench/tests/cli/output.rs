@@ -77,10 +77,12 @@ fn a_reader_that_leaves_early_does_not_change_the_exit_status() {
         "icount=100\nrun_time=5\nsample_interval=1\nthreads=((count=1,reads=1,throttle=100))\n\
          min_throughput=1000000\nmin_throughput_fatal=true",
     );
-    for (arguments, status) in [("list", 0), ("run ycsb-a --scale 0.001", 0), ("run w", 1)] {
+    let warns = "run ycsb-a --scale 0.001 -o unknown=1";
+    for (arguments, status) in [("list", 0), (warns, 0), ("run w", 1), ("run nothing", 1)] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
-        let output = bench.command(arguments).stdout(writer).output().unwrap();
+        let mut command = bench.command(arguments);
+        let output = command.stderr(writer.try_clone().unwrap()).stdout(writer).output().unwrap();
         assert_eq!(output.status.code(), Some(status), "{arguments}");
     }
 }

@@ -1,7 +1,8 @@
 //! Maps the strings that wtperf hands to WiredTiger onto Tierstone's options.
 //!
 //! What a file leaves out takes WiredTiger's default, not ours: a 100 MiB cache, no log, no
-//! compression and no timed checkpoints. Only the page size stays the engine's own.
+//! compression and no timed checkpoints. Only the page size, and the size of log that starts a
+//! checkpoint, stay the engine's own.
 
 use std::path::Path;
 
