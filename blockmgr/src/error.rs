@@ -126,7 +126,7 @@ pub enum Error {
     #[error(transparent)]
     Tier(Arc<nvcache::Error>),
 
-    /// The database has been closed through another handle.
+    /// The database has been closed.
     #[error("the database is closed")]
     Closed,
 
@@ -134,8 +134,8 @@ pub enum Error {
     #[error("the database was opened read-only")]
     ReadOnly,
 
-    /// A failed sync, or a failure in the middle of a commit, has stopped all writes.
-    /// Reads go on.
+    /// All writes have stopped: a sync failed, a commit could not be finished, a checkpoint met
+    /// damage, or a thread of the engine panicked. Reads go on.
     #[error("writes are refused until the database is reopened, because of this: {cause}")]
     #[non_exhaustive]
     Halted {

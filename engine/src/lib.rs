@@ -11,6 +11,8 @@
 //!
 //! Start at [`Db`], which has the methods of its default [`Table`]. [`Options`] sets the cache,
 //! the [`Durability`] and the second cache [`Tier`]. A [`Transaction`] spans tables.
+//!
+//! The feature `serde` implements `Serialize` for [`Stats`] and [`Verified`].
 
 // The interface:  db, table, transaction, snapshot, scan, bounds, options, durability, stats.
 // A commit:       write_set -> commit (conflicts, batch -> log, order).

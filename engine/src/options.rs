@@ -69,7 +69,8 @@ impl Options {
         Self::default()
     }
 
-    /// The DRAM for pages and versions, in bytes: 256 MiB by default, and at least 1 MiB.
+    /// The DRAM for pages, versions, deleted ranges and free lists, in bytes: 256 MiB by default,
+    /// and at least 1 MiB.
     pub fn cache_size(mut self, bytes: u64) -> Self {
         self.cache_size = bytes;
         self

@@ -27,7 +27,7 @@ use crate::{Error, Result, Stats};
 /// and removing an old value needs one. Reads run in parallel, and changes one at a time.
 ///
 /// That promise needs one thing of the medium: an entry's header that reads wrong while the cache
-/// opens must not read right at a later opening.
+/// opens, or a zone's that reads as zeros, must not read right at a later opening.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
