@@ -1,5 +1,7 @@
 #![doc = include_str!("../README.md")]
 //!
+//! The feature `serde` implements `Serialize` for [`Stats`].
+//!
 //! # Modules
 //!
 //! | Module | Job |
