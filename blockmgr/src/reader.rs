@@ -52,12 +52,18 @@ impl Drop for Held {
 pub struct BlockReader {
     ahead: Vec<Stored>,
     is_scan: bool,
+    is_get: bool,
 }
 
 impl BlockReader {
     /// One whose owner decides how long it lives.
     pub fn for_scan() -> Self {
         Self { is_scan: true, ..Self::default() }
+    }
+
+    /// One that wants a single block. Those that it is offered are read only for the tier's sake.
+    pub fn for_get() -> Self {
+        Self { is_get: true, ..Self::default() }
     }
 
     /// Reads a block of at most `limit` bytes, from the tier if it is there. `next` is asked only
@@ -109,7 +115,8 @@ impl BlockReader {
         let limit = MOST_READ_AHEAD - if self.is_scan { KEPT_FROM_SCANS } else { 0 };
         let mut earlier = std::mem::take(&mut self.ahead);
         let mut missing = Vec::new();
-        for other in next().into_iter().filter(|&other| other != address) {
+        let next = if self.is_get && !blocks.is_warming_tier() { Vec::new() } else { next() };
+        for other in next.into_iter().filter(|&other| other != address) {
             let Some(left) = room.checked_sub(other.stored_len()) else { break };
             room = left;
             if let Some(at) = earlier.iter().position(|stored| stored.address == other) {
@@ -157,7 +164,7 @@ impl BlockManager {
     }
 
     /// Whether it pays to read blocks ahead just for the tier to have them.
-    pub fn is_warming_tier(&self) -> bool {
+    fn is_warming_tier(&self) -> bool {
         self.warming.is_wanted()
     }
 

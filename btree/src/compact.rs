@@ -1,6 +1,6 @@
 //! The tree's part in compaction. Both passes are ordinary reconciliations, so they stop nobody.
 
-use tierstone_blockmgr::{Address, Result};
+use tierstone_blockmgr::{Address, Error, Result};
 
 use crate::descend::Path;
 use crate::key::{Key, KeyRange};
@@ -23,7 +23,7 @@ fn large_values(page: &Page) -> impl Iterator<Item = Address> {
 impl Tree {
     /// Rewrites each run of leaves whose rows would fit in a quarter fewer pages.
     /// `pause` is called between runs, with no lock held.
-    pub fn repack(&self, pause: impl Fn() -> Result<()>) -> Result<()> {
+    pub fn repack<E: From<Error>>(&self, pause: impl Fn() -> Result<(), E>) -> Result<(), E> {
         let page_size = self.config.page_size;
         let run = |parent: &Inner, i: usize| i..parent.slots.len().min(i + RUN / page_size);
         let repack = |group: &Group| {
@@ -46,7 +46,11 @@ impl Tree {
 
     /// Rewrites every block that ends past `boundary`. Inner pages follow at the next checkpoint.
     /// `pause` is called between leaves, with no lock held.
-    pub fn evacuate(&self, boundary: u64, pause: impl Fn() -> Result<()>) -> Result<()> {
+    pub fn evacuate<E: From<Error>>(
+        &self,
+        boundary: u64,
+        pause: impl Fn() -> Result<(), E>,
+    ) -> Result<(), E> {
         let beyond = |address: Address| address.extent().end > boundary;
         let rewrite = |group: &Group| {
             if !group.addresses().chain(group.pages().flat_map(large_values)).any(beyond) {

@@ -26,8 +26,8 @@ const RELATED_WITHIN: u64 = 64;
 /// How many misses keep their whole pages after two related ones.
 const PAGES_AFTER_RELATED: u32 = 16;
 
-/// A tier that is being warmed gets a leaf's neighbours with it, in aligned groups of this many.
-const WARMED_TOGETHER: usize = 8;
+/// A get offers the block manager its leaf's neighbours, in aligned groups of this many.
+const NEIGHBOURS: usize = 8;
 
 /// What a reader would have stay of a block, when the cache is full.
 #[derive(Clone, Copy)]
@@ -98,14 +98,11 @@ impl Tree {
         key: &[u8],
     ) -> Result<Option<Shared<Base>>> {
         let group = |_: &Inner, i: usize| {
-            let first = i / WARMED_TOGETHER * WARMED_TOGETHER;
-            first..first + WARMED_TOGETHER
+            let first = i / NEIGHBOURS * NEIGHBOURS;
+            first..first + NEIGHBOURS
         };
-        let next = || match self.blocks.is_warming_tier() {
-            true => self.unread_siblings(anchor, key, group),
-            false => Vec::new(),
-        };
-        self.fetch(leaf, Keep::Row(key), &mut BlockReader::default(), next)
+        let neighbours = || self.unread_siblings(anchor, key, group);
+        self.fetch(leaf, Keep::Row(key), &mut BlockReader::for_get(), neighbours)
     }
 
     /// Reads a leaf's block. Returns what is kept of it, or else all of it.

@@ -4,8 +4,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use tierstone_blockmgr::Result;
 use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
+use tierstone_blockmgr::{Error, Result};
 
 use crate::budget::Gauge;
 use crate::counter::thread_number;
@@ -71,7 +71,11 @@ impl Tree {
     /// twice what it adds. `check` can end a wait with an error. The caller holds no unpublished
     /// commit.
     #[inline]
-    pub fn throttle(&self, bytes: u64, check: impl Fn() -> Result<()>) -> Result<()> {
+    pub fn throttle<E: From<Error>>(
+        &self,
+        bytes: u64,
+        check: impl Fn() -> Result<(), E>,
+    ) -> Result<(), E> {
         self.make_room();
         if self.budget.get(Gauge::Dirty) > self.budget.dirty_trigger() {
             self.needs_maintenance.raise();
@@ -92,7 +96,11 @@ impl Tree {
         result
     }
 
-    fn help(&self, mut debt: u64, check: &dyn Fn() -> Result<()>) -> Result<()> {
+    fn help<E: From<Error>>(
+        &self,
+        mut debt: u64,
+        check: &dyn Fn() -> Result<(), E>,
+    ) -> Result<(), E> {
         // The others sleep in this queue, which is fair, rather than all poll.
         let _permit = self.relief.permits[thread_number() % HELPERS].lock();
         let ceiling = self.budget.limit + self.budget.limit / 8;

@@ -158,7 +158,7 @@ impl Engine {
         self.tree.publish(commit);
         untidy.into_iter().try_for_each(|target| tolerate_full_disk(self.tree.tidy(&target)))?;
         tolerate_full_disk(self.tree.throttle_range_deletes())?;
-        tolerate_full_disk(self.tree.throttle(self.weight(batch), || Ok(())))?;
+        tolerate_full_disk(self.tree.throttle(self.weight(batch), || Ok::<_, Error>(())))?;
         self.tree.release_memory_of(batch.size());
         Ok(())
     }
