@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use criterion::Criterion;
 use nvcache::{Admission, Backing, Key, Medium, Tier};
-use tierstone::{Compression, Durability, Options};
+use tierstone::{Durability, Options};
+use tierstone_blockmgr::Compression;
 use tierstone_blockmgr::decoders::Codec;
 use tierstone_btree::decoders::{Page, Stored};
 

@@ -1,9 +1,7 @@
 //! Compression of one block. The stored form is the body, the original length (4 bytes) and the
 //! method (1), so each block is readable whatever the setting is today.
 
-use std::fmt;
 use std::ops::DerefMut;
-use std::str::FromStr;
 
 use parking_lot::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
@@ -11,48 +9,17 @@ use zstd::zstd_safe::CParameter;
 
 use crate::address::SECTOR;
 use crate::cipher::Cipher;
-use crate::{Error, Result, error};
 
-/// How new blocks are compressed. It may change between opens.
+/// How a [`Codec`] compresses. `tierstone::Compression` is the setting that users see.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Compression {
-    /// Blocks are stored as they are.
+    /// Not at all.
     None,
-    /// The fastest to read back.
+    /// With LZ4's block format.
     #[default]
     Lz4,
-    /// Smaller and slower, at a level from 1 to 22, or a negative one for more speed. Zero is
-    /// zstd's default.
+    /// With zstd, at this level.
     Zstd(i32),
-}
-
-/// Writes `none`, `lz4` or `zstd:LEVEL`.
-impl fmt::Display for Compression {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::None => f.pad("none"),
-            Self::Lz4 => f.pad("lz4"),
-            Self::Zstd(level) => f.pad(&format!("zstd:{level}")),
-        }
-    }
-}
-
-/// Reads what `Display` writes, and `zstd` as level 3.
-impl FromStr for Compression {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        match (name, name.strip_prefix("zstd:").map(str::parse)) {
-            ("none", _) => Ok(Self::None),
-            ("lz4", _) => Ok(Self::Lz4),
-            ("zstd", _) => Ok(Self::Zstd(3)),
-            (_, Some(Ok(level @ ..=22))) => Ok(Self::Zstd(level)),
-            _ => {
-                Err(error::invalid("expected none, lz4, zstd, or zstd:LEVEL with a level up to 22"))
-            }
-        }
-    }
 }
 
 const RAW: u8 = 0;

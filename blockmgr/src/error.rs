@@ -1,241 +1,81 @@
-//! The one error type of the engine. Its constructors are functions of this module, not methods,
-//! so that they stay out of `tierstone`'s API.
+//! What can go wrong with a file or a block. The engine converts these to `tierstone::Error`,
+//! whose messages are the ones that users read.
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::FORMAT_VERSION;
-
-/// A result whose error is Tierstone's [`Error`].
+/// A result whose error is the block manager's [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Everything that can go wrong. Each message names the cause and, if there is one, the remedy.
+/// A failure of the file or directory at `path`, or a call that the block manager refuses.
 #[derive(Clone, Debug, thiserror::Error)]
-#[non_exhaustive]
+#[allow(missing_docs, reason = "each case explains its fields")]
 pub enum Error {
-    /// The operating system refused a call.
+    /// The operating system refused an `action`, such as `"read"`.
     #[error("cannot {action} {}: {cause}", path.display())]
-    #[non_exhaustive]
-    Io {
-        /// The file or directory.
-        path: PathBuf,
-        /// What was attempted, such as `"read"`, in words for people, which may change.
-        action: &'static str,
-        /// The operating system's error.
-        cause: Arc<io::Error>,
-    },
+    Io { path: PathBuf, action: &'static str, cause: Arc<io::Error> },
 
-    /// The disk or the quota is full. Reads and deletes still work.
-    #[error("no space left for {}: free some disk space, or delete rows and compact", path.display())]
-    #[non_exhaustive]
-    DiskFull {
-        /// The file that could not grow.
-        path: PathBuf,
-    },
+    /// The disk or the quota is full.
+    #[error("no space left for {}", path.display())]
+    DiskFull { path: PathBuf },
 
-    /// Stored bytes are not what was written.
-    #[error("{} is damaged at offset {offset}: {detail}; restore a backup or salvage it", path.display())]
-    #[non_exhaustive]
-    Corrupt {
-        /// The damaged or missing file.
-        path: PathBuf,
-        /// Where the damaged structure starts.
-        offset: u64,
-        /// What is wrong with it.
-        detail: String,
-    },
+    /// The structure that starts at `offset` is not what was written.
+    #[error("{} is damaged at offset {offset}: {detail}", path.display())]
+    Corrupt { path: PathBuf, offset: u64, detail: String },
 
-    /// The file was not written by Tierstone. It was left untouched.
-    #[error("{} is not a Tierstone file", path.display())]
-    #[non_exhaustive]
-    Foreign {
-        /// The file.
-        path: PathBuf,
-    },
+    /// Neither copy of the header has Tierstone's magic number.
+    #[error("{} has no header of ours", path.display())]
+    Foreign { path: PathBuf },
 
-    /// The file was written by a later version of Tierstone. It was left untouched.
-    #[error("{} has format {found}, and this version reads up to {supported}: upgrade Tierstone", path.display())]
-    #[non_exhaustive]
-    NewerFormat {
-        /// The file.
-        path: PathBuf,
-        /// Its format version.
-        found: u32,
-        /// The latest format version that this build reads.
-        supported: u32,
-    },
+    /// The header has a format version above [`FORMAT_VERSION`](crate::FORMAT_VERSION).
+    #[error("{} has the later format {found}", path.display())]
+    NewerFormat { path: PathBuf, found: u32 },
 
-    /// There is no database here, and the options forbid creating one.
-    #[error("there is no database in {}", path.display())]
-    #[non_exhaustive]
-    NotFound {
-        /// The directory.
-        path: PathBuf,
-    },
+    /// The directory to lock does not exist.
+    #[error("{} does not exist", path.display())]
+    NotFound { path: PathBuf },
 
-    /// The target of a backup or a salvage already holds files.
-    #[error("{} is not empty: name a new directory", path.display())]
-    #[non_exhaustive]
-    NotEmpty {
-        /// The directory.
-        path: PathBuf,
-    },
-
-    /// The database is already open.
-    #[error("{} is already open, in this process or another", path.display())]
-    #[non_exhaustive]
-    Locked {
-        /// The database's directory.
-        path: PathBuf,
-    },
+    /// Someone else holds the directory's lock.
+    #[error("{} is locked", path.display())]
+    Locked { path: PathBuf },
 
     /// The file system cannot bypass the page cache.
-    #[error("the file system of {} refuses direct I/O: turn direct I/O off", path.display())]
-    #[non_exhaustive]
-    DirectIoUnsupported {
-        /// The file.
-        path: PathBuf,
-    },
+    #[error("the file system of {} refuses direct I/O", path.display())]
+    DirectIoUnsupported { path: PathBuf },
 
-    /// The database is encrypted, and no key was given.
-    #[error("{} is encrypted: give its key", path.display())]
-    #[non_exhaustive]
-    KeyRequired {
-        /// The data file.
-        path: PathBuf,
-    },
+    /// The file is encrypted, and no key was given.
+    #[error("{} needs a key", path.display())]
+    KeyRequired { path: PathBuf },
 
-    /// The key is not the one that the database was created with.
-    #[error("the encryption key is not that of {}", path.display())]
-    #[non_exhaustive]
-    WrongKey {
-        /// The data file.
-        path: PathBuf,
-    },
+    /// The file was created with another key.
+    #[error("{} has another key", path.display())]
+    WrongKey { path: PathBuf },
 
-    /// A key was given for a database that was created without one.
-    #[error("{} is not encrypted: open it without a key", path.display())]
-    #[non_exhaustive]
-    NotEncrypted {
-        /// The data file.
-        path: PathBuf,
-    },
+    /// A key was given for a file that was created without one.
+    #[error("{} takes no key", path.display())]
+    NotEncrypted { path: PathBuf },
 
-    /// The tier could not be opened.
-    #[error(transparent)]
-    Tier(Arc<nvcache::Error>),
-
-    /// The database has been closed.
-    #[error("the database is closed")]
+    /// The block manager has been closed.
+    #[error("the data file is closed")]
     Closed,
 
-    /// A write to a database that was opened read-only.
-    #[error("the database was opened read-only")]
+    /// A write to a file that was opened read-only.
+    #[error("the data file is read-only")]
     ReadOnly,
 
-    /// All writes have stopped: a sync failed, a commit could not be finished, a checkpoint met
-    /// damage, or a thread of the engine panicked. Reads go on.
-    #[error("writes are refused until the database is reopened, because of this: {cause}")]
-    #[non_exhaustive]
-    Halted {
-        /// The first failure.
-        cause: Arc<Error>,
-    },
-
-    /// A thread of the engine panicked. This is a bug in Tierstone.
-    #[error("the engine panicked: {message}")]
-    #[non_exhaustive]
-    Panicked {
-        /// The panic's message.
-        message: String,
-    },
-
-    /// The transaction lost to a commit made since it began, and changed nothing.
-    #[error("the transaction conflicts with another ({reason}): run it again")]
-    #[non_exhaustive]
-    Conflict {
-        /// The kind of conflict, in words for people, which may change.
-        reason: &'static str,
-    },
-
-    /// A key is past the limit.
-    #[error("a key of {len} bytes is over the limit of {limit}")]
-    #[non_exhaustive]
-    KeyTooLarge {
-        /// The key's length.
-        len: u64,
-        /// The longest allowed.
-        limit: u64,
-    },
-
-    /// A value is past the limit.
-    #[error("a value of {len} bytes is over the limit of {limit}")]
-    #[non_exhaustive]
-    ValueTooLarge {
-        /// The value's length.
-        len: u64,
-        /// The longest allowed.
-        limit: u64,
-    },
-
-    /// A write would take its transaction past the limit. The transaction is as it was.
-    #[error(
-        "a transaction of {size} bytes is over the limit of {limit}: \
-         split it, or raise max_transaction_size"
-    )]
-    #[non_exhaustive]
-    TransactionTooLarge {
-        /// What the transaction would have held.
-        size: u64,
-        /// The most allowed.
-        limit: u64,
-    },
-
-    /// The table does not exist, or has been dropped.
-    #[error("there is no table named {name:?}")]
-    #[non_exhaustive]
-    NoSuchTable {
-        /// The table's name.
-        name: String,
-    },
-
-    /// Another table has this name.
-    #[error("a table named {name:?} already exists")]
-    #[non_exhaustive]
-    TableExists {
-        /// The name.
-        name: String,
-    },
-
-    /// The table takes no writes while it is bulk loaded.
-    #[error("table {name:?} is being bulk loaded: write to it afterwards")]
-    #[non_exhaustive]
-    TableBusy {
-        /// The table's name.
-        name: String,
-    },
-
-    /// An option or an argument makes no sense. Nothing was changed.
-    #[error("{detail}")]
-    #[non_exhaustive]
-    InvalidInput {
-        /// What is wrong, and what is allowed.
-        detail: String,
-    },
+    /// A sync has failed, so nothing more may be written.
+    #[error("a sync has failed: {cause}")]
+    Halted { cause: Arc<Error> },
 }
 
 /// [`Error::Io`], or [`Error::DiskFull`] if that is the cause.
 pub fn io(path: &Path, action: &'static str, cause: io::Error) -> Error {
+    let path = path.to_owned();
     match cause.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => disk_full(path),
-        _ => Error::Io { path: path.to_owned(), action, cause: Arc::new(cause) },
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::DiskFull { path },
+        _ => Error::Io { path, action, cause: Arc::new(cause) },
     }
-}
-
-/// [`Error::DiskFull`].
-pub fn disk_full(path: &Path) -> Error {
-    Error::DiskFull { path: path.to_owned() }
 }
 
 /// [`Error::Corrupt`].
@@ -243,75 +83,7 @@ pub fn corrupt(path: &Path, offset: u64, detail: impl Into<String>) -> Error {
     Error::Corrupt { path: path.to_owned(), offset, detail: detail.into() }
 }
 
-/// [`Error::InvalidInput`].
-pub fn invalid(detail: impl Into<String>) -> Error {
-    Error::InvalidInput { detail: detail.into() }
-}
-
-/// [`Error::Conflict`].
-pub fn conflict(reason: &'static str) -> Error {
-    Error::Conflict { reason }
-}
-
-/// [`Error::Panicked`].
-pub fn panicked(message: &str) -> Error {
-    Error::Panicked { message: message.to_owned() }
-}
-
-/// [`Error::Halted`] by `cause`, unless it is that already.
+/// [`Error::Halted`], by a sync that failed with `cause`.
 pub fn halted(cause: Error) -> Error {
-    match cause {
-        Error::Halted { .. } => cause,
-        cause => Error::Halted { cause: Arc::new(cause) },
-    }
-}
-
-/// [`Error::Foreign`].
-pub fn foreign(path: &Path) -> Error {
-    Error::Foreign { path: path.to_owned() }
-}
-
-/// [`Error::NewerFormat`].
-pub fn newer_format(path: &Path, found: u32) -> Error {
-    Error::NewerFormat { path: path.to_owned(), found, supported: FORMAT_VERSION }
-}
-
-/// [`Error::NotFound`].
-pub fn not_found(path: &Path) -> Error {
-    Error::NotFound { path: path.to_owned() }
-}
-
-/// [`Error::NotEmpty`].
-pub fn not_empty(path: &Path) -> Error {
-    Error::NotEmpty { path: path.to_owned() }
-}
-
-/// [`Error::KeyTooLarge`].
-pub fn key_too_large(len: usize, limit: usize) -> Error {
-    Error::KeyTooLarge { len: len as u64, limit: limit as u64 }
-}
-
-/// [`Error::ValueTooLarge`].
-pub fn value_too_large(len: usize, limit: usize) -> Error {
-    Error::ValueTooLarge { len: len as u64, limit: limit as u64 }
-}
-
-/// [`Error::TransactionTooLarge`].
-pub fn transaction_too_large(size: u64, limit: u64) -> Error {
-    Error::TransactionTooLarge { size, limit }
-}
-
-/// [`Error::NoSuchTable`].
-pub fn no_such_table(name: &str) -> Error {
-    Error::NoSuchTable { name: name.to_owned() }
-}
-
-/// [`Error::TableExists`].
-pub fn table_exists(name: &str) -> Error {
-    Error::TableExists { name: name.to_owned() }
-}
-
-/// [`Error::TableBusy`].
-pub fn table_busy(name: &str) -> Error {
-    Error::TableBusy { name: name.to_owned() }
+    Error::Halted { cause: Arc::new(cause) }
 }

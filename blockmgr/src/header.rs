@@ -151,7 +151,7 @@ impl Header {
     /// both copies have it.
     pub(crate) fn read(file: &NamedFile) -> Result<Self> {
         let path = file.path().to_owned();
-        let newer = |found| error::newer_format(&path, found);
+        let newer = |found| Error::NewerFormat { path: path.clone(), found };
         match SLOTS.map(|offset| Slot::read(file, offset)) {
             // A bad sector shows as a read error more often than as wrong bytes.
             [Err(_), Ok(Slot::Valid(header))] | [Ok(Slot::Valid(header)), Err(_)] => Ok(header),

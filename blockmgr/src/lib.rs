@@ -5,14 +5,15 @@
 //! | Module | Job |
 //! | --- | --- |
 //! | [`fs`] | The file trait, and the operating system behind it |
-//! | `store`, `reader`, `writer`, `warming` | Reading, writing and freeing blocks, with the tier beside the file |
+//! | `store`, `reader`, `writer` | Reading, writing and freeing blocks |
+//! | `tier` | The four calls to the second cache tier |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
 //! | [`wire`] | Bounds-checked reading of stored bytes |
 //! | [`sync`] | The locks and atomics that a model checker can replace |
-//! | [`error`] | The engine's one error type |
+//! | [`error`] | What can go wrong with a file or a block |
 //!
 //! Lock order: the durable state, resizing, and then either the devices or the space. A read that
 //! holds the devices may take the tree's inner latches, to learn what to read ahead.
@@ -30,7 +31,7 @@ mod reader;
 mod space;
 mod store;
 pub mod sync;
-mod warming;
+mod tier;
 pub mod wire;
 mod writer;
 
@@ -44,6 +45,7 @@ pub use header::{FORMAT_VERSION, Manifest, SegmentId};
 pub use reader::BlockReader;
 pub use space::{Pin, SpaceStats};
 pub use store::{BlockManager, Config, IoStats};
+pub use tier::{Gauge, Tier};
 pub use writer::BlockWriter;
 
 /// The decoders of stored bytes, for property tests and fuzzers.

@@ -83,7 +83,7 @@ impl BlockReader {
                 None => self.fetch(blocks, devices, address, next)?,
             };
             if let Some(tier) = devices.tier.as_ref().filter(|_| stored.to_offer) {
-                tier.admit(address.tier_key(), &stored.bytes);
+                tier.admit(address, &stored.bytes, blocks.file_size());
             }
             Ok(stored.bytes)
         })?;
@@ -99,7 +99,7 @@ impl BlockReader {
     ) -> Result<Stored> {
         let look_up = |address: Address, _held| {
             let mut bytes = vec![0; address.stored_len()];
-            let hit = tier.as_ref().is_some_and(|tier| tier.lookup(address.tier_key(), &mut bytes));
+            let hit = tier.as_ref().is_some_and(|tier| tier.lookup(address, &mut bytes));
             Stored { address, to_offer: !(hit && address.matches(&bytes)), bytes, _held }
         };
         let mut wanted = look_up(address, None);
@@ -115,7 +115,8 @@ impl BlockReader {
         let limit = MOST_READ_AHEAD - if self.is_scan { KEPT_FROM_SCANS } else { 0 };
         let mut earlier = std::mem::take(&mut self.ahead);
         let mut missing = Vec::new();
-        let next = if self.is_get && !blocks.is_warming_tier() { Vec::new() } else { next() };
+        let hungry_tier = tier.as_ref().filter(|tier| tier.wants_more());
+        let next = if self.is_get && hungry_tier.is_none() { Vec::new() } else { next() };
         for other in next.into_iter().filter(|&other| other != address) {
             let Some(left) = room.checked_sub(other.stored_len()) else { break };
             room = left;
@@ -138,10 +139,9 @@ impl BlockReader {
             blocks.read_checked(file, address, &mut wanted.bytes)?;
         }
 
-        if let Some(tier) = tier {
-            blocks.warming.note_read(tier, blocks.file_size());
-            for stored in self.ahead.iter_mut().filter(|s| s.to_offer && blocks.is_warming_tier()) {
-                tier.admit(stored.address.tier_key(), &stored.bytes);
+        if let Some(tier) = hungry_tier {
+            for stored in self.ahead.iter_mut().filter(|stored| stored.to_offer) {
+                tier.admit(stored.address, &stored.bytes, blocks.file_size());
                 stored.to_offer = false;
             }
         }
@@ -161,11 +161,6 @@ impl BlockManager {
         let mut stored = vec![0; address.stored_len()];
         self.with_devices(|devices| self.read_checked(&devices.file, address, &mut stored))?;
         self.unpack(address, stored, limit)
-    }
-
-    /// Whether it pays to read blocks ahead just for the tier to have them.
-    fn is_warming_tier(&self) -> bool {
-        self.warming.is_wanted()
     }
 
     fn check_bounds(&self, address: Address) -> Result<()> {

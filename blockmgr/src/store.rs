@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
-use nvcache::{Backing, Tier};
 
 use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
@@ -16,7 +15,7 @@ use crate::fs::{Access, Dir, NamedFile};
 use crate::header::{DATA_START, Header, Manifest};
 use crate::space::{Pin, Space, SpaceStats};
 use crate::sync::{Mutex, RwLock};
-use crate::warming::Warming;
+use crate::tier::{AttachedTier, Gauge, Tier};
 use crate::{Error, Result, error};
 
 const KEY_CHECK_CONTEXT: &[u8] = b"header";
@@ -32,8 +31,6 @@ pub struct Config {
     pub read_only: bool,
     /// The key that the file was, or will be, created with.
     pub key: Option<EncryptionKey>,
-    /// The second cache tier.
-    pub tier: Option<Tier>,
 }
 
 /// Traffic to the data file. Tier hits are not in it.
@@ -52,7 +49,7 @@ pub struct IoStats {
 /// What [`BlockManager::close`] lets go of.
 pub(crate) struct Devices {
     pub file: NamedFile,
-    pub tier: Option<nvcache::Cache>,
+    pub tier: Option<AttachedTier>,
 }
 
 /// One data file.
@@ -63,7 +60,6 @@ pub struct BlockManager {
     cipher: Option<Arc<Cipher>>,
     read_only: bool,
     direct_io: bool,
-    pub(crate) warming: Warming,
     /// The bytes that readers have read ahead, and still hold.
     pub(crate) read_ahead: Arc<AtomicUsize>,
     run: u32,
@@ -125,17 +121,13 @@ impl BlockManager {
             _ => {}
         }
         let size = file.size()? / SECTOR * SECTOR;
-        let backing = if config.direct_io { Backing::Direct } else { Backing::Buffered };
-        let tier = config.tier.as_ref().map(|tier| tier.open(backing)).transpose();
-        let tier = tier.map_err(|e| Error::Tier(Arc::new(e)))?;
         Ok(Self {
             path,
-            devices: RwLock::new(Some(Devices { file, tier })).into(),
+            devices: RwLock::new(Some(Devices { file, tier: None })).into(),
             codec: Codec::new(config.compression),
             cipher,
             read_only: config.read_only,
             direct_io: config.direct_io,
-            warming: Warming::default(),
             read_ahead: Arc::default(),
             run: u32::from_le_bytes(dir.random()?),
             next_serial: AtomicU64::new(header.next_serial),
@@ -147,6 +139,14 @@ impl BlockManager {
             halted: OnceLock::new(),
             io: IoStats::default(),
         })
+    }
+
+    /// Puts a tier beside the file, until [`BlockManager::close`]. `data_size` is set whenever the
+    /// file grows or is trimmed, and once its free space is loaded.
+    pub fn attach_tier(&self, tier: Arc<dyn Tier>, data_size: Gauge) {
+        if let Some(devices) = &mut *self.devices.write() {
+            devices.tier = Some(AttachedTier::new(tier, data_size));
+        }
     }
 
     /// Waits for the I/O under way, and lets go of the file and the tier.
@@ -190,7 +190,7 @@ impl BlockManager {
         }
         self.space.with(|space| space.free(address.extent(), address.id().serial));
         if let Some(Devices { tier: Some(tier), .. }) = &*self.devices.read() {
-            tier.invalidate(address.tier_key());
+            tier.invalidate(address);
         }
     }
 
@@ -227,12 +227,5 @@ impl BlockManager {
     /// Traffic to the file.
     pub fn io(&self) -> &IoStats {
         &self.io
-    }
-
-    /// The tier's statistics, or zeros.
-    pub fn tier_stats(&self) -> nvcache::Stats {
-        let stats =
-            self.with_devices(|devices| Ok(devices.tier.as_ref().map(nvcache::Cache::stats)));
-        stats.ok().flatten().unwrap_or_default()
     }
 }

@@ -86,12 +86,7 @@ impl BlockWriter<'_> {
             let Some(tier) = tier else { return Ok(()) };
             let mut at = 0;
             for (address, replaces) in pending {
-                let replaces = (!replaces.is_none()).then(|| replaces.tier_key());
-                tier.notify_write(
-                    address.tier_key(),
-                    &held[at..][..address.stored_len()],
-                    replaces,
-                );
+                tier.notify_write(*address, &held[at..][..address.stored_len()], *replaces);
                 at += address.stored_len().next_multiple_of(SECTOR as usize);
             }
             Ok(())

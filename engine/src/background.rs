@@ -3,11 +3,11 @@
 
 use std::time::{Duration, Instant};
 
-use tierstone_blockmgr::Error;
 use tierstone_btree::Signal;
 
 use crate::checkpoint::Occasion;
 use crate::engine::Engine;
+use crate::error::{Error, Lift};
 
 const IDLE: Duration = Duration::from_secs(1);
 const SOON: Duration = Duration::from_millis(10);
@@ -48,7 +48,7 @@ impl Engine {
 
     pub fn run_maintenance(&self) {
         while self.is_running() {
-            match self.tree.maintain(|| !self.is_running()) {
+            match self.tree.maintain(|| !self.is_running()).lift() {
                 // Writers keep raising the signal, and would make it spin.
                 Ok(true) => self.signals.maintenance_pause.wait(SOON),
                 Ok(false) => self.tree.needs_maintenance.wait(IDLE),

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::{BlockManager, Config, Error, Manifest, Result, error};
+use tierstone_blockmgr::{BlockManager, Config, Manifest};
 use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
 
 use crate::engine::Engine;
+use crate::error::{self, Error, Lift, Result};
 use crate::open::{DATA_FILE, PARTIAL_FILE};
 use crate::options::Options;
 
@@ -21,32 +22,32 @@ pub(crate) fn write_copy(
     path: &Path,
     fill: impl FnOnce(&Tree) -> Result<()>,
 ) -> Result<()> {
-    let dir = Dir::new(options.fs.clone(), path)?;
-    dir.create()?;
-    let check_empty = || match dir.list()?.is_empty() {
+    let dir = Dir::new(options.fs.clone(), path).lift()?;
+    dir.create().lift()?;
+    let check_empty = || match dir.list().lift()?.is_empty() {
         true => Ok(()),
         false => Err(error::not_empty(dir.path())),
     };
     // Only the second look is binding. The first gives an open database the better error.
     check_empty()?;
-    let _lock = dir.lock()?;
+    let _lock = dir.lock().lift()?;
     check_empty()?;
-    let config =
-        Config { direct_io: false, read_only: false, tier: None, ..options.blocks.clone() };
+    let config = Config { direct_io: false, read_only: false, ..options.blocks.clone() };
     let build = || {
-        BlockManager::create(&dir, PARTIAL_FILE, &config)?;
-        let blocks = Arc::new(BlockManager::open(&dir, PARTIAL_FILE, &config)?);
-        blocks.load_free_space()?;
+        BlockManager::create(&dir, PARTIAL_FILE, &config).lift()?;
+        let blocks = Arc::new(BlockManager::open(&dir, PARTIAL_FILE, &config).lift()?);
+        blocks.load_free_space().lift()?;
         let tree =
             tierstone_btree::Config { cache_size: CACHE_SIZE, read_only: false, ..options.tree() };
         let tree = Tree::new(blocks.clone(), tree);
         fill(&tree)?;
-        let (root, capture) = tree.upkeep().write_out(&tree.snapshot(), || blocks.capture())?;
-        blocks.commit(capture, Manifest { root, ..Manifest::default() })?;
-        blocks.trim(0)?;
-        dir.rename(PARTIAL_FILE, DATA_FILE)?;
-        dir.sync()?;
-        dir.sync_ancestors()
+        let (root, capture) =
+            tree.upkeep().write_out(&tree.snapshot(), || blocks.capture()).lift()?;
+        blocks.commit(capture, Manifest { root, ..Manifest::default() }).lift()?;
+        blocks.trim(0).lift()?;
+        dir.rename(PARTIAL_FILE, DATA_FILE).lift()?;
+        dir.sync().lift()?;
+        dir.sync_ancestors().lift()
     };
     build().map_err(|error| {
         let _ = [PARTIAL_FILE, DATA_FILE].map(|name| dir.remove(name));
@@ -64,11 +65,11 @@ impl Engine {
         let mut cursor = Cursor::new(self.tree.snapshot(), KeyRange::all(), false);
         write_copy(&self.options, path, |tree| {
             let mut loader = Loader::new(tree);
-            while cursor.advance(&self.tree)? {
+            while cursor.advance(&self.tree).lift()? {
                 self.health.check_open()?;
-                loader.push(Key::from_slice(cursor.key()), cursor.take_value())?;
+                loader.push(Key::from_slice(cursor.key()), cursor.take_value()).lift()?;
             }
-            loader.flush()
+            loader.flush().lift()
         })
     }
 }

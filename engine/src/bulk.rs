@@ -4,13 +4,13 @@
 //! - a veil hides the rows from readers meanwhile;
 //! - a checkpoint holds all of them before that row is deleted, durably, and the veil is lifted.
 
-use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Key, KeyRange, Loader};
 
 use crate::batch::{Batch, Row};
 use crate::catalog::{LOADING, Status, TableId};
 use crate::commit::Request;
 use crate::engine::Engine;
+use crate::error::{self, Error, Lift, Result};
 use crate::table::{Table, check_value_len};
 
 fn marker_key(id: TableId) -> Vec<u8> {
@@ -61,7 +61,7 @@ impl Load<'_> {
         let marker = marker_key(table.state.id);
         self.marked = true;
         self.commit(&[], &[Row::new(&marker, Some(&[]))], false, None)?;
-        engine.tree.veil(&table.state.range())?;
+        engine.tree.veil(&table.state.range()).lift()?;
 
         let (mut loader, mut last, mut count) = (Loader::new(&engine.tree), Key::new(), 0);
         for (key, value) in rows {
@@ -77,9 +77,9 @@ impl Load<'_> {
             engine.health.check_writable()?;
             engine.reserve(loader.unwritten() + value.len() as u64)?;
             last.clone_from(&key);
-            loader.push(key, value.to_vec())?;
+            loader.push(key, value.to_vec()).lift()?;
         }
-        loader.flush()?;
+        loader.flush().lift()?;
         engine.checkpoint()?;
         self.commit(&[], &[Row::new(&marker, None)], true, None)?;
         self.marked = false;

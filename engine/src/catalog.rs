@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use tierstone_blockmgr::sync::{AtomicU8, Mutex, Ordering::SeqCst};
-use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Cursor, Key, KeyRange};
 
 use crate::batch::{Batch, Row};
 use crate::commit::Request;
 use crate::engine::Engine;
+use crate::error::{self, Error, Lift, Result};
 
 pub(crate) const DEFAULT_NAME: &str = "default";
 const MAX_NAME_LEN: usize = 255;
@@ -167,7 +167,7 @@ impl Engine {
     fn read_id(&self, key: &[u8]) -> Result<Option<TableId>> {
         self.health.check_open()?;
         let mut value = Vec::new();
-        let found = self.tree.get(key, None, &mut value)?;
+        let found = self.tree.get(key, None, &mut value).lift()?;
         let malformed = || error::corrupt(self.dir.path(), 0, "the catalog is malformed");
         found.then(|| TableId::from_bytes(&value).ok_or_else(malformed)).transpose()
     }
@@ -226,7 +226,7 @@ impl Engine {
         self.health.check_open()?;
         let mut cursor = Cursor::new(self.tree.snapshot(), entries(kind), false);
         let mut entries = Vec::new();
-        while cursor.advance(&self.tree)? {
+        while cursor.advance(&self.tree).lift()? {
             entries.push(cursor.key()[kind.len()..].to_vec());
         }
         Ok(entries)

@@ -5,12 +5,13 @@
 
 use std::time::Instant;
 
+use tierstone_blockmgr::Manifest;
 use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, Ordering::Relaxed};
-use tierstone_blockmgr::{Error, Manifest, Result};
 use tierstone_btree::Commit;
 
 use crate::durability::Durability;
 use crate::engine::Engine;
+use crate::error::{Error, Lift, Result};
 
 /// A free end of the file smaller than this is kept for the next writes.
 const TAIL_KEPT: u64 = 8 << 20;
@@ -97,14 +98,14 @@ impl Engine {
 
         let commit = snapshot.commit();
         self.await_visible(commit)?;
-        let (root, capture) = upkeep.write_out(&snapshot, || self.blocks.capture())?;
+        let (root, capture) = upkeep.write_out(&snapshot, || self.blocks.capture()).lift()?;
         drop((snapshot, upkeep));
 
         let manifest = Manifest { root, commit: commit.0, log };
         // The header vouches that the new segment exists.
         self.log.sync_all()?;
         if manifest != self.blocks.manifest() || occasion == Occasion::Compaction {
-            self.blocks.commit(capture, manifest)?;
+            self.blocks.commit(capture, manifest).lift()?;
             let micros = started.elapsed().as_micros() as u64;
             self.checkpoints.count.fetch_add(1, Relaxed);
             self.checkpoints.last_micros.store(micros, Relaxed);
@@ -124,7 +125,7 @@ impl Engine {
             Occasion::Compaction | Occasion::Close => 0,
             Occasion::Request | Occasion::Background => TAIL_KEPT + self.blocks.space().file / 8,
         };
-        self.blocks.trim(self.space_needed() + spare)?;
+        self.blocks.trim(self.space_needed() + spare).lift()?;
 
         if self.options.durability == Durability::Checkpoint
             || occasion == Occasion::Close
@@ -136,7 +137,7 @@ impl Engine {
         if sequencer.last != commit {
             return Ok(());
         }
-        match self.log.start(commit, |start| self.blocks.amend(Some(start))) {
+        match self.log.start(commit, |start| self.blocks.amend(Some(start)).lift()) {
             // The checkpoint stands. Commits find the log down, and try again.
             Err(Error::DiskFull { .. }) => Ok(()),
             other => other,

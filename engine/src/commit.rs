@@ -12,7 +12,6 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 use tierstone_blockmgr::sync::{AtomicU64, Ordering::SeqCst};
-use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Commit, Key, Target};
 
 use crate::batch::Batch;
@@ -20,6 +19,7 @@ use crate::catalog::{Status, TableState};
 use crate::conflicts::{Conflicts, Defeat, Footprint};
 use crate::durability::Durability;
 use crate::engine::{Engine, LARGE};
+use crate::error::{self, Error, Lift, Lifted, Result};
 use crate::log::{Appended, Record, Ticket};
 
 pub(crate) struct Sequencer {
@@ -117,7 +117,9 @@ impl Engine {
         }
         if weight > self.options.cache_size / 16 {
             // Its writes count against the cache from here on.
-            self.in_background(self.tree.throttle(weight, || self.health.check_writable()));
+            self.in_background(
+                self.tree.throttle(weight, || self.health.check_writable().map_err(Lifted)).lift(),
+            );
         }
         if request.sync && self.options.durability == Durability::Checkpoint {
             self.checkpoint()?;
@@ -137,9 +139,11 @@ impl Engine {
     #[inline]
     fn back_pressure(&self, batch: Batch) -> Result<()> {
         self.await_overdue_checkpoint();
-        self.tree.throttle(self.weight(batch), || self.health.check_writable())?;
+        self.tree
+            .throttle(self.weight(batch), || self.health.check_writable().map_err(Lifted))
+            .lift()?;
         if !batch.ranges.is_empty() {
-            self.tree.throttle_range_deletes()?;
+            self.tree.throttle_range_deletes().lift()?;
         }
         Ok(())
     }
@@ -203,7 +207,7 @@ impl Engine {
             appended.look_ahead();
         }
         for target in &untidy {
-            self.in_background(self.tree.tidy(target));
+            self.in_background(self.tree.tidy(target).lift());
         }
         Ok(())
     }
@@ -212,7 +216,7 @@ impl Engine {
     pub fn targets(&self, batch: Batch) -> Result<Targets> {
         let mut targets = Targets::new();
         for (i, row) in batch.rows.iter().enumerate() {
-            let target = self.tree.target(row.key)?;
+            let target = self.tree.target(row.key).lift()?;
             if !targets.last().is_some_and(|(_, last)| last.same_leaf(&target)) {
                 targets.push((i, target));
             }
@@ -295,7 +299,7 @@ impl Engine {
         for (i, (first, target)) in targets.iter().enumerate() {
             let end = targets.get(i + 1).map_or(batch.rows.len(), |(next, _)| *next);
             for row in &batch.rows[*first..end] {
-                let leaf = self.tree.write(target, row.key, row.value, commit)?;
+                let leaf = self.tree.write(target, row.key, row.value, commit).lift()?;
                 let is_new =
                     |leaf: &Target| !untidy.last().is_some_and(|last| last.same_leaf(leaf));
                 untidy.extend(leaf.filter(is_new));

@@ -1,10 +1,11 @@
 //! Giving space back: repack sparse leaves, move blocks towards the start of the file, and cut
 //! off its end.
 
-use tierstone_blockmgr::{BlockManager, Error, Result};
+use tierstone_blockmgr::BlockManager;
 
 use crate::checkpoint::Occasion;
 use crate::engine::Engine;
+use crate::error::{Error, Lift, Lifted, Result};
 
 /// Each round can use the space that the one before has freed.
 const ROUNDS: usize = 4;
@@ -22,7 +23,7 @@ impl Engine {
     pub fn compact(&self) -> Result<()> {
         let _alone = self.compacting.lock();
         self.checkpoint()?;
-        self.tree.repack(|| self.keep_reserve())?;
+        self.tree.repack(|| self.keep_reserve().map_err(Lifted)).lift()?;
         self.checkpoint()?;
 
         self.blocks.prefer_low(true);
@@ -33,7 +34,7 @@ impl Engine {
             let used = space.file - space.free;
             // Blocks do not fill holes exactly.
             let boundary = used + used / 32;
-            self.tree.evacuate(boundary, || self.keep_reserve())?;
+            self.tree.evacuate(boundary, || self.keep_reserve().map_err(Lifted)).lift()?;
             // The first checkpoint frees the blocks that moved, and the second moves what the
             // first could not place.
             self.checkpoint_for(Occasion::Compaction)?;

@@ -5,11 +5,11 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::KeyRange;
 
 use crate::catalog::{NAMED, TableId, entries};
 use crate::engine::Engine;
+use crate::error::{Error, Lift, Result};
 use crate::options::Options;
 use crate::owner::Owner;
 use crate::snapshot::Snapshot;
@@ -211,7 +211,7 @@ impl Db {
             engine.checkpoint()?;
         }
         let rows = KeyRange { start: TableId::DEFAULT.prefix(), ..KeyRange::all() };
-        let census = engine.tree.verify(&[entries(NAMED), rows])?;
+        let census = engine.tree.verify(&[entries(NAMED), rows]).lift()?;
         Ok(Verified {
             // The default table has no entry.
             tables: census.rows[0] + 1,

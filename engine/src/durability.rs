@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use tierstone_blockmgr::{Error, Result, error};
+use crate::error::{self, Error, Result};
 
 /// What a write survives once its `put` or `commit` has returned.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -3,19 +3,21 @@
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use tierstone_blockmgr::BlockManager;
 use tierstone_blockmgr::fs::{Dir, DirLock};
 use tierstone_blockmgr::sync::{AtomicU64, Mutex, Ordering::SeqCst};
-use tierstone_blockmgr::{BlockManager, Error, Result};
 use tierstone_btree::Tree;
 
 use crate::background::Signals;
 use crate::catalog::Catalog;
 use crate::checkpoint::Checkpoints;
 use crate::commit::Sequencer;
+use crate::error::{Error, Lift, Result};
 use crate::health::Health;
 use crate::log::Log;
 use crate::options::Options;
 use crate::order::Order;
+use crate::tier::OpenTier;
 
 /// Disk space that is kept allocated beyond all needs, so that rows can be deleted on a full disk.
 const SLACK: u64 = 256 << 10;
@@ -30,6 +32,7 @@ pub(crate) struct Engine {
     pub dir: Dir,
     pub lock: Mutex<Option<DirLock>>,
     pub blocks: Arc<BlockManager>,
+    pub tier: OpenTier,
     pub tree: Tree,
     pub log: Log,
     pub health: Health,
@@ -78,6 +81,6 @@ impl Engine {
     pub fn reserve(&self, extra: u64) -> Result<()> {
         let in_one_piece = extra.max(self.options.page_size.into()) > LARGE;
         let extra = extra.max(self.promised.load(SeqCst));
-        self.blocks.reserve(self.space_needed() + extra, in_one_piece)
+        self.blocks.reserve(self.space_needed() + extra, in_one_piece).lift()
     }
 }

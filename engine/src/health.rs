@@ -4,7 +4,8 @@ use std::any::Any;
 use std::sync::OnceLock;
 
 use tierstone_blockmgr::sync::{AtomicBool, Mutex, Ordering::SeqCst};
-use tierstone_blockmgr::{Error, Result, error};
+
+use crate::error::{self, Error, Result};
 
 #[derive(Default)]
 pub(crate) struct Health {

@@ -31,10 +31,12 @@ mod catalog;
 mod checkpoint;
 mod commit;
 mod compact;
+mod compression;
 mod conflicts;
 mod db;
 mod durability;
 mod engine;
+mod error;
 mod health;
 mod log;
 mod open;
@@ -49,13 +51,16 @@ mod table;
 #[cfg(feature = "internal-testing")]
 #[doc(hidden)]
 pub mod testing;
+mod tier;
 mod transaction;
 mod write_set;
 
 pub use bounds::KeyBounds;
 pub use bytes::Bytes;
+pub use compression::Compression;
 pub use db::{Db, Verified};
 pub use durability::Durability;
+pub use error::{Error, Result};
 pub use nvcache::{self, Admission, Eviction, Medium, Placement, Tier};
 pub use options::Options;
 pub use salvage::{Lost, Salvaged};
@@ -63,5 +68,5 @@ pub use scan::Scan;
 pub use snapshot::Snapshot;
 pub use stats::Stats;
 pub use table::{MAX_KEY_LEN, MAX_VALUE_LEN, Table};
-pub use tierstone_blockmgr::{Compression, EncryptionKey, Error, Result};
+pub use tierstone_blockmgr::EncryptionKey;
 pub use transaction::Transaction;

@@ -7,17 +7,19 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
+use tierstone_blockmgr::BlockManager;
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{BlockManager, Error, Result, error};
 use tierstone_btree::{Commit, KeyRange, Tree};
 
 use crate::batch::{Batch, Decoded, Logged, Row, patch};
 use crate::commit::Sequencer;
 use crate::conflicts::Conflicts;
 use crate::engine::Engine;
+use crate::error::{self, Error, Lift, Lifted, Result};
 use crate::log::{Log, Replay, parse_name};
 use crate::options::Options;
+use crate::tier::OpenTier;
 
 pub(crate) const DATA_FILE: &str = "data.tierstone";
 /// A new, empty data file, until it is durable.
@@ -43,41 +45,43 @@ fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
     if !options.create || options.blocks.read_only {
         return Err(error::not_found(dir.path()));
     }
-    dir.remove(NEW_FILE)?;
+    dir.remove(NEW_FILE).lift()?;
     BlockManager::create(dir, NEW_FILE, &options.blocks)
-        .inspect_err(|_| drop(dir.remove(NEW_FILE)))?;
-    dir.rename(NEW_FILE, DATA_FILE)
+        .inspect_err(|_| drop(dir.remove(NEW_FILE)))
+        .lift()?;
+    dir.rename(NEW_FILE, DATA_FILE).lift()
 }
 
 impl Engine {
     /// With `skipped`, a read-only open goes on past damage, and notes it there.
     pub fn open(options: &Options, path: &Path, mut skipped: Option<&mut Skipped>) -> Result<Self> {
         options.validate()?;
-        let dir = Dir::new(options.fs.clone(), path)?;
+        let dir = Dir::new(options.fs.clone(), path).lift()?;
         let read_only = options.blocks.read_only;
         if options.create && !read_only {
-            dir.create()?;
+            dir.create().lift()?;
         }
-        let lock = dir.lock()?;
-        let names = dir.list()?;
+        let lock = dir.lock().lift()?;
+        let names = dir.list().lift()?;
         if !names.iter().any(|name| name == DATA_FILE) {
             create(&dir, &names, options)?;
         }
 
-        let blocks = Arc::new(BlockManager::open(&dir, DATA_FILE, &options.blocks)?);
+        let blocks = Arc::new(BlockManager::open(&dir, DATA_FILE, &options.blocks).lift()?);
+        let tier = OpenTier::open(options.tier.as_ref(), &blocks)?;
         let manifest = blocks.manifest();
         let after = Commit(manifest.commit);
         let cipher = blocks.cipher().cloned();
         let replay =
             manifest.log.map(|start| Replay { dir: &dir, cipher: cipher.as_deref(), start, after });
         if skipped.is_none() {
-            blocks.load_free_space()?;
+            blocks.load_free_space().lift()?;
         }
         if !read_only {
             replay.iter().try_for_each(|replay| replay.run(|_, _| Ok(())))?;
-            dir.sync()?;
-            dir.sync_ancestors()?;
-            blocks.amend(manifest.log)?;
+            dir.sync().lift()?;
+            dir.sync_ancestors().lift()?;
+            blocks.amend(manifest.log).lift()?;
         }
 
         let evidence = (options.cache_size / 16).max(4 << 20) as usize;
@@ -87,6 +91,7 @@ impl Engine {
             lock: Mutex::new(Some(lock)),
             tree: Tree::new(blocks.clone(), options.tree()),
             blocks,
+            tier,
             log: Log::new(dir.clone(), cipher.clone()),
             health: Default::default(),
             sequencer: CachePadded::new(Mutex::new(Sequencer {
@@ -128,8 +133,8 @@ impl Engine {
         for (key, logged) in decoded.rows {
             let mut old = Vec::new();
             let reachable = match logged {
-                Logged::Patch(..) => self.tree.get(key, None, &mut old).map(drop),
-                _ if skipped.is_some() => self.tree.target(key).map(drop),
+                Logged::Patch(..) => self.tree.get(key, None, &mut old).map(drop).lift(),
+                _ if skipped.is_some() => self.tree.target(key).map(drop).lift(),
                 _ => Ok(()),
             };
             match (reachable, &mut skipped, logged) {
@@ -156,9 +161,11 @@ impl Engine {
         let untidy = self.apply(batch, commit, &self.targets(batch)?)?;
         self.sequencer.lock().last = commit;
         self.tree.publish(commit);
-        untidy.into_iter().try_for_each(|target| tolerate_full_disk(self.tree.tidy(&target)))?;
-        tolerate_full_disk(self.tree.throttle_range_deletes())?;
-        tolerate_full_disk(self.tree.throttle(self.weight(batch), || Ok::<_, Error>(())))?;
+        untidy
+            .into_iter()
+            .try_for_each(|target| tolerate_full_disk(self.tree.tidy(&target).lift()))?;
+        tolerate_full_disk(self.tree.throttle_range_deletes().lift())?;
+        tolerate_full_disk(self.tree.throttle(self.weight(batch), || Ok::<_, Lifted>(())).lift())?;
         self.tree.release_memory_of(batch.size());
         Ok(())
     }

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nvcache::Tier;
+use tierstone_blockmgr::EncryptionKey;
 use tierstone_blockmgr::fs::{FileSystem, OsFileSystem};
-use tierstone_blockmgr::{Compression, EncryptionKey, Result, error};
 
-#[cfg(doc)]
-use crate::Error;
+use crate::compression::Compression;
 use crate::db::Db;
 use crate::durability::Durability;
+#[cfg(doc)]
+use crate::error::Error;
+use crate::error::{self, Result};
 
 /// Settings for opening a database. All but the encryption key may change between opens.
 ///
@@ -30,6 +32,7 @@ use crate::durability::Durability;
 #[must_use]
 pub struct Options {
     pub(crate) blocks: tierstone_blockmgr::Config,
+    pub(crate) tier: Option<Tier>,
     pub(crate) cache_size: u64,
     pub(crate) least_cache_size: u64,
     pub(crate) page_size: u32,
@@ -48,6 +51,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             blocks: tierstone_blockmgr::Config::default(),
+            tier: None,
             cache_size: 256 << 20,
             least_cache_size: 1 << 20,
             page_size: 8 << 10,
@@ -78,7 +82,7 @@ impl Options {
 
     /// How new blocks are compressed. The default is LZ4.
     pub fn compression(mut self, compression: Compression) -> Self {
-        self.blocks.compression = compression;
+        self.blocks.compression = compression.for_blocks();
         self
     }
 
@@ -96,7 +100,7 @@ impl Options {
 
     /// A second cache between DRAM and the data file. There is none by default.
     pub fn tier(mut self, tier: Tier) -> Self {
-        self.blocks.tier = Some(tier);
+        self.tier = Some(tier);
         self
     }
 
@@ -199,7 +203,8 @@ impl Options {
             format!(
                 "max_transaction_size is {max_transaction_size} bytes, and must be from 1 byte to 2 GiB"
             )
-        } else if let Compression::Zstd(level @ 23..) = self.blocks.compression {
+        } else if let tierstone_blockmgr::Compression::Zstd(level @ 23..) = self.blocks.compression
+        {
             format!("the zstd level is {level}, and must be at most 22")
         } else {
             return Ok(());

@@ -6,13 +6,13 @@
 
 use std::collections::BTreeMap;
 
-use tierstone_blockmgr::Result;
 use tierstone_blockmgr::sync::{
     AtomicUsize, Condvar, Mutex, MutexGuard, Ordering::SeqCst, SPINS, spin_loop,
 };
 use tierstone_btree::Commit;
 
 use crate::engine::Engine;
+use crate::error::Result;
 use crate::log::Ticket;
 
 #[derive(Default)]

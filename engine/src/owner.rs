@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{Error, Result, error};
 
 use crate::checkpoint::Occasion;
 use crate::durability::Durability;
 use crate::engine::Engine;
+use crate::error::{self, Error, Result};
 use crate::health::panic_error;
 
 /// What every handle holds. The threads hold only the engine, so the last handle can join them.
@@ -67,6 +67,7 @@ impl Owner {
         }
         engine.log.close();
         engine.blocks.close();
+        engine.tier.close();
         engine.lock.lock().take();
         result.and(engine.health.take_unreported())
     }

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use bytes::Bytes;
-use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
 
 use crate::backup::write_copy;
 use crate::catalog::{DEFAULT_NAME, NAMED, NEXT_ID, TableId, name_key};
 use crate::engine::Engine;
+use crate::error::{Error, Lift, Result};
 use crate::open::Skipped;
 use crate::options::Options;
 
@@ -55,9 +55,9 @@ impl Rescue {
         let mut cursor = Cursor::new(from.snapshot(), KeyRange::all(), false);
         let mut loader = Loader::new(to);
         loop {
-            match cursor.advance(from) {
+            match cursor.advance(from).lift() {
                 Ok(true) => {}
-                Ok(false) => return loader.flush(),
+                Ok(false) => return loader.flush().lift(),
                 Err(error) => {
                     self.lost.push((cursor.lost(), error));
                     continue;
@@ -76,7 +76,7 @@ impl Rescue {
                 Some(id) => {
                     self.tables.entry(id).or_default();
                     self.rows += 1;
-                    loader.push(key, value)?;
+                    loader.push(key, value).lift()?;
                 }
             }
         }
@@ -97,8 +97,9 @@ impl Rescue {
         let mut loader = Loader::new(to);
         std::mem::take(&mut self.catalog)
             .into_iter()
-            .try_for_each(|(key, value)| loader.push(key, value))?;
-        loader.flush()
+            .try_for_each(|(key, value)| loader.push(key, value))
+            .lift()?;
+        loader.flush().lift()
     }
 
     /// The lost ranges, cut at the tables' edges.
@@ -138,7 +139,7 @@ impl Options {
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
         let mut skipped = Skipped::default();
         let mut options = self.clone().read_only(true);
-        options.blocks.tier = None;
+        options.tier = None;
         let engine = Engine::open(&options, from.as_ref(), Some(&mut skipped))?;
         let tables =
             [(TableId::CATALOG, None), (TableId::DEFAULT, Some(DEFAULT_NAME.into()))].into();

@@ -5,9 +5,9 @@ use std::iter::FusedIterator;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tierstone_blockmgr::{Error, Result};
 use tierstone_btree::{Cursor, Key, KeyRange, Snapshot, Tree};
 
+use crate::error::{Error, Lift, Result};
 use crate::owner::Owner;
 use crate::table::Table;
 use crate::write_set::WriteSet;
@@ -67,7 +67,7 @@ struct Merge {
 
 impl Merge {
     fn advance(&mut self, cursor: &mut Cursor, tree: &Tree) -> Result<bool> {
-        while !self.peeked && cursor.advance(tree)? {
+        while !self.peeked && cursor.advance(tree).lift()? {
             self.peeked = self.own.get(cursor.key()).is_none();
         }
         let own_is_first = |(key, _): &mut (Key, Bytes)| {
@@ -109,7 +109,7 @@ impl End {
     #[inline(always)]
     fn advance(&mut self, tree: &Tree) -> Result<bool> {
         match &mut self.merge {
-            None => self.cursor.advance(tree),
+            None => self.cursor.advance(tree).lift(),
             Some(merge) => merge.advance(&mut self.cursor, tree),
         }
     }

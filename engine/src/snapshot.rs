@@ -4,12 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tierstone_blockmgr::{Result, error};
 use tierstone_btree::{Commit, KeyRange};
 
-#[cfg(doc)]
-use crate::Error;
 use crate::bounds::KeyBounds;
+#[cfg(doc)]
+use crate::error::Error;
+use crate::error::{self, Result};
 use crate::owner::Owner;
 use crate::scan::Scan;
 use crate::table::{Lent, Table};

@@ -144,7 +144,7 @@ impl Engine {
                 evictions: tree.evictions,
                 rows_skipped: tree.rows_skipped,
             },
-            tier: self.blocks.tier_stats(),
+            tier: self.tier.stats(),
             reconcile: ReconcileStats {
                 pages: tree.pages_written,
                 splits: tree.splits,

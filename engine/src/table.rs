@@ -5,9 +5,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
-#[cfg(doc)]
-use tierstone_blockmgr::Error;
-use tierstone_blockmgr::{Result, error};
 use tierstone_btree::{Key, KeyRange, Snapshot, ValueBuffer};
 
 use crate::batch::{Batch, Row};
@@ -15,6 +12,9 @@ use crate::bounds::KeyBounds;
 use crate::catalog::TableState;
 use crate::commit::Request;
 use crate::engine::Engine;
+#[cfg(doc)]
+use crate::error::Error;
+use crate::error::{self, Lift, Result};
 use crate::owner::Owner;
 use crate::scan::Scan;
 use crate::transaction::Transaction;
@@ -88,7 +88,7 @@ impl Table {
         if at.is_none() {
             self.state.check_exists()?;
         }
-        self.engine().tree.get(&self.key(key)?, at, out)
+        self.engine().tree.get(&self.key(key)?, at, out).lift()
     }
 
     #[inline]

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use tierstone_blockmgr::Result;
 use tierstone_blockmgr::fs::FileSystem;
 
 pub use crate::batch::{Decoded, Logged};
 use crate::checkpoint::Occasion;
+use crate::error::{Lift, Result};
+pub use crate::error::{corrupt, halted};
 pub use crate::log::record::{Head, Place};
 use crate::{Db, Options};
 
@@ -26,7 +27,7 @@ pub fn without_background(mut options: Options) -> Options {
 pub fn run_background(db: &Db) -> Result<()> {
     let engine = db.engine();
     engine.check_writable()?;
-    engine.observe(engine.tree.maintain(|| false))?;
+    engine.observe(engine.tree.maintain(|| false).lift())?;
     if engine.log.stats().pending_bytes > engine.options.log_limit() {
         engine.checkpoint_for(Occasion::Request)?;
     }

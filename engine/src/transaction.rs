@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tierstone_blockmgr::sync::sleep;
-use tierstone_blockmgr::{Error, Result, error};
 use tierstone_btree::{Commit, Key};
 
 use crate::batch::{Batch, patch};
@@ -16,6 +15,7 @@ use crate::bounds::KeyBounds;
 use crate::catalog::{TableId, TableState};
 use crate::commit::Request;
 use crate::durability::Durability;
+use crate::error::{self, Error, Result};
 use crate::owner::Owner;
 use crate::scan::Scan;
 use crate::snapshot::Snapshot;

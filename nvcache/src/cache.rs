@@ -8,6 +8,7 @@ use std::thread::{self, JoinHandle};
 use parking_lot::Mutex;
 
 use crate::counters::Event;
+use crate::demand::{Appetite, Demand};
 use crate::policy::Origin;
 use crate::shared::Shared;
 use crate::tier::{Location, Settings};
@@ -71,6 +72,7 @@ pub struct Cache {
     users: Users,
     backing: Backing,
     data_size: AtomicU64,
+    appetite: Appetite,
 }
 
 impl Cache {
@@ -82,7 +84,13 @@ impl Cache {
         };
         running.handles += 1;
         let shared = Some(Arc::clone(&running.shared));
-        Ok(Self { shared, users: Arc::clone(users), backing, data_size: AtomicU64::new(0) })
+        Ok(Self {
+            shared,
+            users: Arc::clone(users),
+            backing,
+            data_size: AtomicU64::new(0),
+            appetite: Appetite::default(),
+        })
     }
 
     /// Call before reading a block from the store. Fills `block` and returns true if the tier has
@@ -95,6 +103,17 @@ impl Cache {
     /// Call after reading a block from the store. The tier may keep a copy.
     pub fn admit(&self, key: Key, block: &[u8]) {
         self.offer(key, block, Origin::Read);
+    }
+
+    /// Like [`admit`](Self::admit), for a store that can cheaply read a block's neighbours with it.
+    /// The answer says whether to offer those too. A [`Backing::Buffered`] store is never asked
+    /// for more, since the operating system reads ahead for it.
+    pub fn admit_and_ask(&self, key: Key, block: &[u8]) -> Demand {
+        self.admit(key, block);
+        match self.backing {
+            Backing::Buffered => Demand::Enough,
+            Backing::Direct => self.appetite.after_offer(&self.shared().store),
+        }
     }
 
     /// Call after writing a block to the store. If it is a new version of the block `replaces`, it

@@ -8,7 +8,7 @@
 //! | --- | --- |
 //! | `tier`, `cache` | The settings, and the four calls of a store. |
 //! | `shared`, `backlog`, `dram` | What the users of a tier share: its writer and DRAM level. |
-//! | `policy` | Which blocks get in, and which leave. |
+//! | `policy`, `demand` | Which blocks get in, which leave, and whether to ask for more. |
 //! | `lookaside` | The cache of values under byte keys. |
 //! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
 //! | `device`, `medium` | The bytes underneath. All `unsafe` code is in `device`. |
@@ -21,6 +21,7 @@
 mod backlog;
 mod cache;
 mod counters;
+mod demand;
 mod device;
 mod dram;
 mod error;
@@ -37,6 +38,7 @@ mod store;
 mod tier;
 
 pub use cache::{Backing, Cache, Key};
+pub use demand::Demand;
 pub use dram::Placement;
 pub use error::{Error, Result};
 pub use lookaside::LookAside;

@@ -199,6 +199,7 @@ fn a_setting_out_of_range_is_named() {
 #[cfg(target_os = "linux")]
 #[test]
 fn a_file_system_that_refuses_direct_io_says_so() {
+    use tierstone_blockmgr::Error;
     use tierstone_blockmgr::fs::{Access, Dir, OsFileSystem};
     let procfs = Dir::new(std::sync::Arc::new(OsFileSystem), Path::new("/proc/self")).unwrap();
     assert_fails!(procfs.open("status", Access::Read, true), Error::DirectIoUnsupported { .. });

@@ -11,6 +11,7 @@ mod fixture;
 mod footprint;
 mod formats;
 mod full_disk;
+mod inference;
 mod isolation;
 mod model;
 mod operations;

@@ -4,7 +4,8 @@
 //! covered, and one of the others to run the next.
 
 use tierstone_blockmgr::sync::{Condvar, Mutex};
-use tierstone_blockmgr::{Error, Result, error};
+
+use crate::error::{self, Error, Result};
 
 /// Counts changes to the log's files. A sync covers all up to some ticket.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{Cipher, Error, Result, SegmentId, error};
+use tierstone_blockmgr::{Cipher, SegmentId};
 use tierstone_btree::Commit;
 
 use self::group::GroupSync;
@@ -24,6 +24,7 @@ pub(crate) use self::replay::Replay;
 pub(crate) use self::segment::parse_name;
 use self::segment::{HEADER_LEN, Segment};
 use crate::batch::{Batch, Buffer};
+use crate::error::{self, Error, Lift, Result};
 use crate::stats::LogStats;
 
 /// Segments start small, so that a small database stays small, and double from there.
@@ -152,11 +153,11 @@ impl Log {
         last: Commit,
         announce: impl FnOnce(SegmentId) -> Result<()>,
     ) -> Result<()> {
-        let generation = u64::from_le_bytes(self.dir.random()?).max(1);
+        let generation = u64::from_le_bytes(self.dir.random().lift()?).max(1);
         let segment =
             Segment::create(&self.dir, SegmentId { generation, number: 1 }, SMALLEST_SEGMENT)?;
-        segment.file.sync()?;
-        self.dir.sync()?;
+        segment.file.sync().lift()?;
+        self.dir.sync().lift()?;
         announce(segment.id)?;
         let mut state = self.state.lock();
         (state.last, state.synced, state.pending) = (last, last, 0);
@@ -221,7 +222,7 @@ impl Log {
             tail = self.next_segment(state, id, 2 * size, HEADER_LEN as u64 + room)?;
         }
         bytes[..Head::LEN].copy_from_slice(&head.encode(tail.segment.place(tail.offset)));
-        tail.segment.file.write_at(bytes, tail.offset)?;
+        tail.segment.file.write_at(bytes, tail.offset).lift()?;
         tail.offset += bytes.len() as u64;
         Ok(())
     }
@@ -273,9 +274,9 @@ impl Log {
         drop(state);
         // Every one, even after a failure: a file whose sync has failed keeps its cached pages.
         let syncs = sealed.iter().chain(&active).map(|tail| tail.segment.file.sync());
-        Vec::from_iter(syncs).into_iter().collect::<Result<()>>()?;
+        Vec::from_iter(syncs).into_iter().collect::<Result<(), _>>().lift()?;
         if created {
-            self.dir.sync()?;
+            self.dir.sync().lift()?;
         }
 
         // Markers tell a later recovery that these records were on disk, even if none follows.
@@ -295,10 +296,10 @@ impl Log {
         let needed = |id: SegmentId| {
             start.is_some_and(|s| s.generation == id.generation && s.number <= id.number)
         };
-        let names = self.dir.list()?;
+        let names = self.dir.list().lift()?;
         let mut obsolete =
             names.iter().filter(|name| parse_name(name).is_some_and(|id| !needed(id)));
-        obsolete.try_for_each(|name| self.dir.remove(name))
+        obsolete.try_for_each(|name| self.dir.remove(name).lift())
     }
 
     pub fn stats(&self) -> LogStats {

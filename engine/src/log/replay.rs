@@ -6,12 +6,13 @@
 use std::path::Path;
 
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::{Cipher, Result, SegmentId, error};
+use tierstone_blockmgr::{Cipher, SegmentId};
 use tierstone_btree::Commit;
 
 use super::record::{Head, Place};
 use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
 use crate::batch::Decoded;
+use crate::error::{self, Lift, Result};
 
 const WINDOW: u64 = 256 << 10;
 
@@ -26,7 +27,7 @@ struct Window {
 impl Window {
     fn open(dir: &Dir, id: SegmentId) -> Result<Self> {
         let segment = Segment::open(dir, id)?;
-        Ok(Self { file_size: segment.file.size()?, segment, start: 0, bytes: Vec::new() })
+        Ok(Self { file_size: segment.file.size().lift()?, segment, start: 0, bytes: Vec::new() })
     }
 
     fn path(&self) -> &Path {
@@ -41,7 +42,7 @@ impl Window {
         if offset < self.start || offset + len > self.start + self.bytes.len() as u64 {
             self.bytes = vec![0; len.max(WINDOW).min(self.file_size - offset) as usize];
             self.start = offset;
-            self.segment.file.read_at(&mut self.bytes, offset)?;
+            self.segment.file.read_at(&mut self.bytes, offset).lift()?;
         }
         Ok(Some(&self.bytes[(offset - self.start) as usize..]))
     }
@@ -90,7 +91,8 @@ pub(crate) struct Replay<'a> {
 impl Replay<'_> {
     /// Hands each commit to `apply`, in order. It changes no file.
     pub fn run(&self, mut apply: impl FnMut(Commit, Decoded) -> Result<()>) -> Result<()> {
-        let mut ids: Vec<_> = self.dir.list()?.iter().filter_map(|name| parse_name(name)).collect();
+        let mut ids: Vec<_> =
+            self.dir.list().lift()?.iter().filter_map(|name| parse_name(name)).collect();
         ids.retain(|id| id.generation == self.start.generation && id.number >= self.start.number);
         ids.sort_by_key(|id| id.number);
         if ids.first() != Some(&self.start) {

@@ -2,9 +2,10 @@
 
 use tierstone_blockmgr::fs::{Access, Dir, NamedFile};
 use tierstone_blockmgr::wire::Reader;
-use tierstone_blockmgr::{FORMAT_VERSION, Result, SegmentId, error};
+use tierstone_blockmgr::{FORMAT_VERSION, SegmentId};
 
 use super::record::Place;
+use crate::error::{self, Lift, Result};
 
 const MAGIC: [u8; 8] = *b"TIERSLOG";
 
@@ -42,13 +43,13 @@ impl Segment {
     /// Creates it, without syncing. After a failure no file is left, as far as that is possible.
     pub fn create(dir: &Dir, id: SegmentId, size: u64) -> Result<Self> {
         let name = file_name(id);
-        let mut file = dir.open(&name, Access::Create, false)?;
+        let mut file = dir.open(&name, Access::Create, false).lift()?;
         // The header goes through a system call, so that a kill cannot leave half of it.
         if let Err(error) =
             file.allocate(0, size).and_then(|()| file.write_at(&header(id, size), 0))
         {
             let _ = dir.remove(&name);
-            return Err(error);
+            return Err(error::lift(error));
         }
         file.map();
         Ok(Self { file, id, size })
@@ -57,10 +58,10 @@ impl Segment {
     /// Opens it for replay. Its `size` is the one it was given, or zero if its header never
     /// reached the disk; the file may be shorter.
     pub fn open(dir: &Dir, id: SegmentId) -> Result<Self> {
-        let file = dir.open(&file_name(id), Access::Read, false)?;
+        let file = dir.open(&file_name(id), Access::Read, false).lift()?;
         let mut bytes = [0; HEADER_LEN];
-        let len = file.size()?.min(HEADER_LEN as u64) as usize;
-        file.read_at(&mut bytes[..len], 0)?;
+        let len = file.size().lift()?.min(HEADER_LEN as u64) as usize;
+        file.read_at(&mut bytes[..len], 0).lift()?;
         let mut reader = Reader(&bytes);
         let (magic, version) = (reader.array(), reader.u32());
         let size = reader.bytes(16).and_then(|_| reader.u64()).unwrap_or(0);

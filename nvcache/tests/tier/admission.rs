@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use nvcache::{Admission, Medium};
+use nvcache::{Admission, Demand, Medium};
 
 use crate::fixture::*;
 
@@ -115,5 +115,20 @@ fn a_hot_blocks_rewrites_stay_cached_where_writes_are_cheap() {
         }
         assert!(cache.stats().inserts <= most_writes, "{medium}");
         assert!(medium != Medium::Memory || hits == 999, "{hits}");
+    }
+}
+
+#[test]
+fn only_a_tier_in_memory_asks_for_more_and_only_until_it_fills() {
+    for medium in MEDIA {
+        let cache = open(&simulated(medium, BLOCKS).admission(Admission::Always));
+        let last_answer = |ids: std::ops::Range<u64>| {
+            let answers =
+                Vec::from_iter(ids.map(|id| cache.admit_and_ask(key(id), &block(id, LEN))));
+            answers[answers.len() - 1]
+        };
+        let wants_more = matches!(last_answer(0..BLOCKS / 2), Demand::More { .. });
+        assert_eq!(wants_more, medium == Medium::Memory, "{medium:?}");
+        assert_eq!(last_answer(BLOCKS / 2..2 * BLOCKS), Demand::Enough, "{medium:?}");
     }
 }

@@ -107,7 +107,7 @@ impl Failure {
 
 #[cfg(test)]
 mod tests {
-    use tierstone_blockmgr::error::{corrupt, halted};
+    use tierstone::testing::{corrupt, halted};
 
     use super::*;
 

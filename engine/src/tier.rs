@@ -1,0 +1,35 @@
+//! The database's handle on its second cache tier.
+
+use std::sync::Arc;
+
+use nvcache::{Backing, Cache, Tier};
+use tierstone_blockmgr::BlockManager;
+use tierstone_blockmgr::sync::Mutex;
+
+use crate::error::{Error, Result};
+
+/// The block manager makes all the calls to the tier. This handle only reads its statistics.
+#[derive(Default)]
+pub(crate) struct OpenTier(Mutex<Option<Arc<Cache>>>);
+
+impl OpenTier {
+    /// Opens the tier, if there is one, and attaches it to `blocks`.
+    pub fn open(tier: Option<&Tier>, blocks: &BlockManager) -> Result<Self> {
+        let Some(tier) = tier else { return Ok(Self::default()) };
+        let backing = if blocks.is_direct() { Backing::Direct } else { Backing::Buffered };
+        let cache = Arc::new(tier.open(backing).map_err(|e| Error::Tier(Arc::new(e)))?);
+        let gauged = cache.clone();
+        blocks.attach_tier(cache.clone(), Box::new(move |bytes| gauged.set_data_size(bytes)));
+        Ok(Self(Mutex::new(Some(cache))))
+    }
+
+    /// Zeros without a tier, and after [`OpenTier::close`].
+    pub fn stats(&self) -> nvcache::Stats {
+        self.0.lock().as_deref().map(Cache::stats).unwrap_or_default()
+    }
+
+    /// The tier is unlocked once the block manager has closed too.
+    pub fn close(&self) {
+        self.0.lock().take();
+    }
+}
