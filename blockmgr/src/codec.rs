@@ -3,7 +3,7 @@
 
 use std::ops::DerefMut;
 
-use parking_lot::Mutex;
+use nvcache::os::locks::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
 use zstd::zstd_safe::CParameter;
 

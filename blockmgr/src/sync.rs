@@ -12,21 +12,22 @@ mod primitives {
     pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
     pub use std::thread::sleep;
 
-    pub use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+    pub use nvcache::os::locks::{Condvar, Mutex, MutexGuard, RwLock};
 
     /// How long to spin for another thread before sleeping: a few microseconds, which is about
     /// what waking a sleeper costs.
     pub const SPINS: usize = 200;
 }
 
-/// Shuttle's primitives behind `parking_lot`'s interface, which has no poisoning.
+/// Shuttle's primitives behind the same interface, which has no poisoning.
 #[cfg(shuttle)]
 #[expect(missing_docs, reason = "each item is documented by the one that it stands in for")]
 mod primitives {
     use std::ops::{Deref, DerefMut};
-    use std::sync::{PoisonError, TryLockError, TryLockResult};
+    use std::sync::PoisonError;
     use std::time::Duration;
 
+    use nvcache::os::locks::acquired;
     pub use shuttle::hint::spin_loop;
     pub use shuttle::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
     use shuttle::sync::{RwLockReadGuard, RwLockWriteGuard};
@@ -37,14 +38,6 @@ mod primitives {
     /// There is no clock: a thread that sleeps lets the others run.
     pub fn sleep(_: Duration) {
         shuttle::thread::yield_now();
-    }
-
-    fn acquired<G>(attempt: TryLockResult<G>) -> Option<G> {
-        match attempt {
-            Ok(guard) => Some(guard),
-            Err(TryLockError::Poisoned(poisoned)) => Some(poisoned.into_inner()),
-            Err(TryLockError::WouldBlock) => None,
-        }
     }
 
     #[derive(Debug, Default)]

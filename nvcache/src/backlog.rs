@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use hashlink::LinkedHashMap;
-use parking_lot::{Condvar, Mutex};
 
+use crate::os::locks::{Condvar, Mutex};
 use crate::store::Entry;
 
 const MAX_BYTES: usize = 4 << 20;
@@ -71,7 +71,7 @@ impl Backlog {
     pub fn wait(&self, deadline: Instant) -> bool {
         let mut queue = self.queue.lock();
         if !queue.closed && queue.entries.is_empty() && Instant::now() < deadline {
-            self.changed.wait_until(&mut queue, deadline);
+            self.changed.wait_for(&mut queue, deadline.saturating_duration_since(Instant::now()));
         }
         !queue.closed
     }

@@ -3,9 +3,9 @@
 //! It is a sharded LRU list that never exceeds its size, bookkeeping included.
 
 use hashlink::LinkedHashMap;
-use parking_lot::Mutex;
 
 use crate::names::names;
+use crate::os::locks::Mutex;
 use crate::store::Hash;
 
 /// What a block costs beside its bytes.

@@ -36,7 +36,7 @@ pub enum Error {
         path: PathBuf,
     },
 
-    /// The file system or device cannot hold the tier.
+    /// The file system or device cannot hold the tier, or it is over the process's file-size limit.
     #[error("no space for a tier of {size} bytes at {path}: free some, or choose a smaller size")]
     #[non_exhaustive]
     NoSpace {
@@ -62,6 +62,14 @@ pub enum Error {
     #[error("a write to the tier {path} failed, so it may hold deleted values: remove it")]
     #[non_exhaustive]
     Failed {
+        /// The tier's path.
+        path: PathBuf,
+    },
+
+    /// A look-aside cache was opened by a parent of this process, and still belongs to it.
+    #[error("the tier {path} was opened before this process forked: open it after the fork")]
+    #[non_exhaustive]
+    Forked {
         /// The tier's path.
         path: PathBuf,
     },

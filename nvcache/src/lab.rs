@@ -7,11 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::device::PAGE;
 pub use crate::device::hook::{Access, Perform};
 use crate::medium::Facts;
+use crate::os::locks::Mutex;
 use crate::policy::Policy;
 use crate::store::{Geometry, Store};
 use crate::tier::Location;

@@ -11,7 +11,8 @@
 //! | `policy`, `demand` | Which blocks get in, which leave, and whether to ask for more. |
 //! | `lookaside` | The cache of values under byte keys. |
 //! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
-//! | `device`, `medium` | The bytes underneath. All `unsafe` code is in `device`. |
+//! | `device`, `medium` | The bytes underneath. |
+//! | `os` | Locks and open files that are safe across `fork`. All `unsafe` code is here or in `device`. |
 //! | `stats`, `counters`, `error`, `names` | What a tier reports, and in which words. |
 //!
 //! Locks are taken in this order: a tier's users, the store's writer, the admission gate (or a
@@ -31,6 +32,8 @@ pub mod lab;
 mod lookaside;
 mod medium;
 mod names;
+#[doc(hidden)]
+pub mod os;
 mod policy;
 mod shared;
 mod stats;

@@ -18,7 +18,7 @@ pub(crate) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
 /// Where a tier is and how it behaves.
 ///
 /// Clones share one block cache. It runs with the settings of the clone that opens it first, and is
-/// released when the last [`Cache`] is dropped.
+/// released when the last [`Cache`] is dropped. A forked child shares nothing with its parent.
 #[derive(Clone)]
 pub struct Tier {
     pub(crate) settings: Settings,
@@ -162,7 +162,8 @@ impl Tier {
     /// # Errors
     ///
     /// [`Error::InvalidInput`] for a setting out of range, [`Error::NotATier`], [`Error::Locked`] if
-    /// it is open other than through a clone, [`Error::NoSpace`] or [`Error::Io`].
+    /// it is open other than through a clone, [`Error::NoSpace`] or [`Error::Io`]. The blocks in
+    /// the file outlast a failure.
     pub fn open(&self, backing: Backing) -> Result<Cache> {
         self.settings.check()?;
         Cache::open(&self.settings, &self.users, backing)

@@ -11,7 +11,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use libc::{c_long, c_ulong};
-use parking_lot::Mutex;
+use nvcache::os::locks::Mutex;
 
 /// The most transfers that a context has under way.
 const DEPTH: usize = 64;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 
-use parking_lot::RwLock;
+use nvcache::os::locks::RwLock;
 
 #[cfg(target_os = "linux")]
 use super::aio::{self, Direction};

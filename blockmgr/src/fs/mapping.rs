@@ -6,7 +6,7 @@ use std::fs::File;
 use std::ops::Range;
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
-use parking_lot::Mutex;
+use nvcache::os::locks::Mutex;
 
 /// Past this, one system call is cheaper than a fault for each page.
 const LARGEST_WRITE: usize = 16 << 10;

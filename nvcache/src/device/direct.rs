@@ -6,13 +6,14 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-
-use parking_lot::RwLock;
+use std::sync::Arc;
 
 use super::PAGE;
+use crate::os::locks::RwLock;
+use crate::os::{Unshared, check_file_size_limit};
 
 pub(super) struct Direct {
-    file: File,
+    file: Arc<Unshared>,
     window: RwLock<Window>,
 }
 
@@ -28,11 +29,10 @@ struct Window {
 }
 
 impl Direct {
-    pub fn new(file: &File) -> io::Result<Self> {
-        let file = file.try_clone()?;
+    pub fn new(file: Arc<Unshared>) -> io::Result<Self> {
         // Where the file system refuses, the tier works through the page cache.
         #[cfg(target_os = "linux")]
-        let _ = rustix::fs::fcntl_setfl(&file, rustix::fs::OFlags::DIRECT);
+        let _ = rustix::fs::fcntl_setfl(file.get()?, rustix::fs::OFlags::DIRECT);
         Ok(Self { file, window: RwLock::default() })
     }
 
@@ -44,7 +44,7 @@ impl Direct {
         } else {
             drop(window);
             let pages = offset - offset % PAGE as u64..end.next_multiple_of(PAGE as u64);
-            Window::load(&self.file, pages)?.copy_out(offset, head, body);
+            Window::load(self.file.get()?, pages)?.copy_out(offset, head, body);
         }
         Ok(())
     }
@@ -52,7 +52,7 @@ impl Direct {
     pub fn focus(&self, range: Range<u64>) -> io::Result<()> {
         if self.window.read().range != range {
             self.write_back()?;
-            let window = Window::load(&self.file, range)?;
+            let window = Window::load(self.file.get()?, range)?;
             *self.window.write() = window;
         }
         Ok(())
@@ -75,7 +75,9 @@ impl Direct {
             let len = run.len() * PAGE;
             if run[0] {
                 let bytes = &window.buffer[window.skip + at..][..len];
-                self.file.write_all_at(bytes, window.range.start + at as u64)?;
+                let offset = window.range.start + at as u64;
+                check_file_size_limit(offset + len as u64)?;
+                self.file.get()?.write_all_at(bytes, offset)?;
             }
             at += len;
         }
@@ -84,7 +86,7 @@ impl Direct {
 
     pub fn flush(&self) -> io::Result<()> {
         self.write_back()?;
-        self.file.sync_data()
+        self.file.get()?.sync_data()
     }
 }
 

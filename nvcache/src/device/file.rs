@@ -1,20 +1,22 @@
 //! Claiming a file for a tier.
 //!
 //! Nothing is written until the file is locked and known to be empty or ours, and a crash at any
-//! moment leaves it empty or ours.
+//! moment leaves it empty or ours. A failure leaves an old tier's blocks as they were.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::{MAGIC, PAGE};
 use crate::medium::Facts;
+use crate::os::{Unshared, check_file_size_limit};
 use crate::{Error, Result};
 
 /// A locked regular file or devdax device.
 pub(super) struct TierFile {
-    pub file: File,
+    pub file: Arc<Unshared>,
     pub path: PathBuf,
     pub facts: Facts,
 }
@@ -23,75 +25,102 @@ impl TierFile {
     pub fn open(path: &Path) -> Result<Self> {
         let mut options = File::options();
         options.read(true).write(true).create(true).mode(0o600);
-        let file = options.open(path).map_err(Error::io("open", path))?;
-        let facts = Facts::of(&file).map_err(Error::io("examine", path))?;
+        let unshared = Unshared::open(|| options.open(path)).map_err(Error::io("open", path))?;
+        let file = unshared.get().map_err(Error::io("open", path))?;
+        let facts = Facts::of(file).map_err(Error::io("examine", path))?;
         let regular = file.metadata().map_err(Error::io("examine", path))?.is_file();
         if !regular && facts.devdax_size.is_none() {
             return Err(Error::NotATier { path: path.into() });
         }
         match file.try_lock() {
-            Ok(()) => Ok(Self { file, path: path.into(), facts }),
+            Ok(()) => Ok(Self { file: Arc::new(unshared), path: path.into(), facts }),
             Err(TryLockError::WouldBlock) => Err(Error::Locked { path: path.into() }),
             Err(TryLockError::Error(cause)) => Err(Error::io("lock", path)(cause)),
         }
     }
 
-    /// Marks a regular file as a tier and gives it `size` bytes of real space.
+    /// Marks a regular file as a tier and gives its first `size` bytes real space.
     pub fn claim(&self, size: u64) -> Result<()> {
-        let path = self.path.clone();
-        if !self.is_empty_or_ours().map_err(Error::io("read", &path))? {
-            return Err(Error::NotATier { path });
+        if !self.file.get().and_then(is_empty_or_ours).map_err(Error::io("read", &self.path))? {
+            return Err(Error::NotATier { path: self.path.clone() });
         }
-        self.mark_and_allocate(size).map_err(|cause| match cause.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
-                Error::NoSpace { path, size }
-            }
-            _ => Error::io("allocate", &path)(cause),
+        self.resize(size, |file| mark_and_allocate(file, size, self.facts))
+    }
+
+    /// Marks the last page, and cuts off the rest of a larger tier. That cannot be undone, so it
+    /// comes after all else that may fail.
+    pub fn end_at(&self, size: u64) -> Result<()> {
+        self.resize(size, |file| {
+            mark(file, size - PAGE as u64)?;
+            if file.metadata()?.len() > size { file.set_len(size) } else { Ok(()) }
         })
     }
 
-    fn is_empty_or_ours(&self) -> io::Result<bool> {
-        let len = self.file.metadata()?.len();
-        let last_page = len.saturating_sub(PAGE as u64);
-        Ok(self.has_magic(0, len.min(MAGIC.len() as u64) as usize)?
-            || (last_page > 0 && self.has_magic(last_page, MAGIC.len())?))
-    }
-
-    fn has_magic(&self, offset: u64, len: usize) -> io::Result<bool> {
-        let mut found = MAGIC;
-        self.file.read_exact_at(&mut found[..len], offset)?;
-        Ok(found == MAGIC)
-    }
-
-    fn mark_and_allocate(&self, size: u64) -> io::Result<()> {
-        // Asking first spares the file system's other users a moment without space.
-        let metadata = self.file.metadata()?;
-        let system = rustix::fs::fstatvfs(&self.file)?;
-        let available = system.f_bavail.saturating_mul(system.f_frsize);
-        if system.f_blocks > 0 && size.saturating_sub(metadata.blocks() * 512) > available {
-            return Err(ErrorKind::StorageFull.into());
-        }
-
-        self.file.write_all_at(&MAGIC, 0)?;
-        self.file.sync_data()?;
-        if metadata.len() > size {
-            self.file.set_len(size)?;
-        }
-        // tmpfs would visit every page to find nothing missing, and its count of blocks is exact.
-        let complete =
-            self.facts.in_memory && [metadata.len(), metadata.blocks() * 512] == [size; 2];
-        if !complete && let Err(cause) = allocate(&self.file, size) {
-            self.file.set_len(MAGIC.len() as u64)?;
-            return Err(cause);
-        }
-        self.file.write_all_at(&MAGIC, size - PAGE as u64)
+    fn resize(&self, size: u64, change: impl FnOnce(&File) -> io::Result<()>) -> Result<()> {
+        self.file.get().and_then(change).map_err(|cause| match is_out_of_space(&cause) {
+            true => Error::NoSpace { path: self.path.clone(), size },
+            false => Error::io("allocate", &self.path)(cause),
+        })
     }
 }
 
 impl Drop for TierFile {
     fn drop(&mut self) {
-        // Closing is not enough while a forked child still has the descriptor.
-        _ = self.file.unlock();
+        // Closing is not enough while a child that has yet to exec still has the descriptor.
+        _ = self.file.get().and_then(File::unlock);
+    }
+}
+
+fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge
+    )
+}
+
+fn is_empty_or_ours(file: &File) -> io::Result<bool> {
+    let len = file.metadata()?.len();
+    let last_page = len.saturating_sub(PAGE as u64);
+    Ok(has_magic(file, 0, len.min(MAGIC.len() as u64) as usize)?
+        || (last_page > 0 && has_magic(file, last_page, MAGIC.len())?))
+}
+
+fn has_magic(file: &File, offset: u64, len: usize) -> io::Result<bool> {
+    let mut found = MAGIC;
+    file.read_exact_at(&mut found[..len], offset)?;
+    Ok(found == MAGIC)
+}
+
+/// Writes only if need be, since on a copy-on-write file system even an overwrite takes space.
+fn mark(file: &File, offset: u64) -> io::Result<()> {
+    match has_magic(file, offset, MAGIC.len()) {
+        Ok(true) => Ok(()),
+        _ => file.write_all_at(&MAGIC, offset),
+    }
+}
+
+fn mark_and_allocate(file: &File, size: u64, facts: Facts) -> io::Result<()> {
+    check_file_size_limit(size)?;
+    // Asking first spares the file system's other users a moment without space.
+    let (metadata, system) = (file.metadata()?, rustix::fs::fstatvfs(file)?);
+    let (len, allocated) = (metadata.len(), metadata.blocks() * 512);
+    let available = system.f_bavail.saturating_mul(system.f_frsize);
+    if system.f_blocks > 0 && size.saturating_sub(allocated) > available {
+        return Err(ErrorKind::StorageFull.into());
+    }
+
+    mark(file, 0)?;
+    file.sync_data()?;
+    let seems_complete = len >= size && allocated >= len;
+    // tmpfs would visit every page to find nothing missing, and its count of blocks is exact.
+    if seems_complete && facts.in_memory {
+        return Ok(());
+    }
+    match allocate(file, size) {
+        // XFS wants some free space even to find that nothing is missing.
+        Err(cause) if seems_complete && is_out_of_space(&cause) => Ok(()),
+        Err(cause) => file.set_len(len.max(MAGIC.len() as u64)).and(Err(cause)),
+        Ok(()) => Ok(()),
     }
 }
 
@@ -101,8 +130,16 @@ fn allocate(file: &File, size: u64) -> io::Result<()> {
     {
         use rustix::fs::{FallocateFlags, fallocate};
         use rustix::io::{Errno, retry_on_intr};
-        match retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, size)) {
+        const PIECE: u64 = 2 << 20;
+
+        let fill = |at, len| retry_on_intr(|| fallocate(file, FallocateFlags::empty(), at, len));
+        match fill(0, size) {
             Err(Errno::OPNOTSUPP) => {}
+            // XFS wants the whole range to be free, however much of it the file has already.
+            Err(Errno::NOSPC | Errno::DQUOT) => {
+                let mut pieces = (0..size).step_by(PIECE as usize);
+                return Ok(pieces.try_for_each(|at| fill(at, PIECE.min(size - at)))?);
+            }
             result => return Ok(result?),
         }
     }
@@ -111,10 +148,10 @@ fn allocate(file: &File, size: u64) -> io::Result<()> {
 
 fn allocate_by_writing(file: &File, size: u64) -> io::Result<()> {
     let metadata = file.metadata()?;
-    if metadata.len() == size && metadata.blocks() * 512 >= size {
+    if metadata.len() >= size && metadata.blocks() * 512 >= metadata.len() {
         return Ok(());
     }
-    file.set_len(size)?;
+    file.set_len(size.max(metadata.len()))?;
     let mut buffer = vec![0; 1 << 20];
     for offset in (0..size).step_by(buffer.len()) {
         let chunk = &mut buffer[..(size - offset).min(1 << 20) as usize];

@@ -28,6 +28,9 @@ impl Mapping {
         let map = ManuallyDrop::new(map);
         let synchronous = streaming && copy::STREAM_BYPASSES_CACHES && remap_sync(&map, file)?;
         let map = ManuallyDrop::into_inner(map);
+        // A child's copy of the mapping would keep the file's lock. It never uses or unmaps it.
+        #[cfg(target_os = "linux")]
+        let _ = map.advise(memmap2::Advice::DontFork);
         Ok(Self { map, streaming, synchronous })
     }
 

@@ -65,11 +65,13 @@ impl Device {
                 Some(available) => Bytes::Mapped(map_devdax(file, size, available)?),
                 None => {
                     file.claim(size)?;
-                    match medium {
-                        Medium::Ssd => Bytes::Direct(Direct::new(&file.file).map_err(failed)?),
-                        _ => Bytes::Mapped(
-                            Mapping::shared(&file.file, size, medium == Medium::Optane)
-                                .map_err(failed)?,
+                    let map = || Mapping::shared(file.file.get()?, size, medium == Medium::Optane);
+                    let mapping = (medium != Medium::Ssd).then(map).transpose().map_err(failed)?;
+                    file.end_at(size)?;
+                    match mapping {
+                        Some(mapping) => Bytes::Mapped(mapping),
+                        None => Bytes::Direct(
+                            Direct::new(file.file.clone()).map_err(Error::io("open", &path))?,
                         ),
                     }
                 }
@@ -145,7 +147,8 @@ fn map_devdax(file: &TierFile, size: u64, available: u64) -> Result<Mapping> {
     if mapped > available {
         return Err(Error::NoSpace { path, size });
     }
-    let mapping = Mapping::shared(&file.file, mapped, true).map_err(Error::io("map", &path))?;
+    let mapping = file.file.get().and_then(|file| Mapping::shared(file, mapped, true));
+    let mapping = mapping.map_err(Error::io("map", &path))?;
     let mut start = vec![0; HUGE_PAGE as usize];
     mapping.read(0, &mut start);
     if !start.starts_with(&MAGIC) && start.iter().any(|&byte| byte != 0) {
@@ -164,14 +167,15 @@ mod tests {
     fn devdax_is_taken_only_if_blank_or_ours_and_large_enough() {
         let dir = tempfile::tempdir().unwrap();
         let device = TierFile::open(&dir.path().join("dax0.0")).unwrap();
-        device.file.set_len(2 * HUGE_PAGE).unwrap();
+        let file = device.file.get().unwrap();
+        file.set_len(2 * HUGE_PAGE).unwrap();
         let map = |size| map_devdax(&device, size, 2 * HUGE_PAGE);
 
         assert!(map(HUGE_PAGE + PAGE as u64).is_ok());
         assert!(matches!(map(2 * HUGE_PAGE + PAGE as u64), Err(Error::NoSpace { .. })));
-        device.file.write_all_at(b"somebody's data", 70_000).unwrap();
+        file.write_all_at(b"somebody's data", 70_000).unwrap();
         assert!(matches!(map(HUGE_PAGE), Err(Error::NotATier { .. })));
-        device.file.write_all_at(&MAGIC, 0).unwrap();
+        file.write_all_at(&MAGIC, 0).unwrap();
         assert!(map(HUGE_PAGE).is_ok());
     }
 }

@@ -9,11 +9,12 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::{fmt, io};
 
-use parking_lot::Mutex;
 use siphasher::sip128::SipHasher13;
 
 use self::write_cache::{Spill, WriteCache};
 use crate::counters::Event;
+use crate::os::Local;
+use crate::os::locks::Mutex;
 use crate::store::heat::{HALF_LIFE, Heat, Ranking};
 use crate::store::{Contents, Entry, Pace, Rules, Store, Writer};
 use crate::tier::Settings;
@@ -39,6 +40,50 @@ use crate::{Error, Result, Stats};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub struct LookAside {
+    values: Local<Values>,
+    path: PathBuf,
+}
+
+impl LookAside {
+    pub(crate) fn open(settings: &Settings) -> Result<Self> {
+        Ok(Self { values: Local::new(Values::open(settings)?), path: settings.location.path() })
+    }
+
+    /// The value that was last set, if it is still cached.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Vec<u8>> {
+        self.values.get()?.get(key.as_ref())
+    }
+
+    /// Replaces the key's value. One too large to cache still removes the old one.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Io`] if the medium fails, and [`Error::Failed`] from then on. The cache then misses
+    /// on every key. So it does in a forked child, where the error is [`Error::Forked`].
+    pub fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.values()?.set(key.as_ref(), value.as_ref())
+    }
+
+    /// Removes the key's value, and returns whether one was cached.
+    ///
+    /// # Errors
+    ///
+    /// As for [`set`](Self::set).
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.values()?.delete(key.as_ref())
+    }
+
+    /// Counters and gauges. A block is one value with its key.
+    pub fn stats(&self) -> Stats {
+        self.values.get().map(Values::stats).unwrap_or_default()
+    }
+
+    fn values(&self) -> Result<&Values> {
+        self.values.get().ok_or_else(|| Error::Forked { path: self.path.clone() })
+    }
+}
+
+struct Values {
     store: Store,
     path: PathBuf,
     write_cache: Mutex<WriteCache>,
@@ -47,8 +92,8 @@ pub struct LookAside {
     failed: AtomicBool,
 }
 
-impl LookAside {
-    pub(crate) fn open(settings: &Settings) -> Result<Self> {
+impl Values {
+    fn open(settings: &Settings) -> Result<Self> {
         let rules = Rules { contents: Contents::Values, ranking: Ranking::Recency, evicts: true };
         let (store, path) = (Store::open(settings, rules)?, settings.location.path());
         // After a kill an erasure may be visible but not durable, and would not be made again.
@@ -59,9 +104,8 @@ impl LookAside {
         Ok(Self { store, path, write_cache, pace, failed })
     }
 
-    /// The value that was last set, if it is still cached.
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Option<Vec<u8>> {
-        let (key, digest) = (key.as_ref(), self.digest(key.as_ref()));
+    fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
+        let digest = self.digest(key);
         let held = self.write_cache.lock().get(digest);
         let hit = if held.is_some() { Event::DramHit } else { Event::TierHit };
         let value = held
@@ -72,14 +116,7 @@ impl LookAside {
         value
     }
 
-    /// Replaces the key's value. One too large to cache still removes the old one.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Io`] if the medium fails, and [`Error::Failed`] from then on. The cache then misses
-    /// on every key.
-    pub fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        let (key, value) = (key.as_ref(), value.as_ref());
+    fn set(&self, key: &[u8], value: &[u8]) -> Result<()> {
         if !self.store.accepts(value.len() + key.len() + size_of::<u32>()) {
             self.store.counters.count(Event::DroppedSize);
             return self.delete(key).map(drop);
@@ -96,18 +133,12 @@ impl LookAside {
         })
     }
 
-    /// Removes the key's value, and returns whether one was cached.
-    ///
-    /// # Errors
-    ///
-    /// As for [`set`](Self::set).
-    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        let digest = self.digest(key.as_ref());
+    fn delete(&self, key: &[u8]) -> Result<bool> {
+        let digest = self.digest(key);
         self.change(|writer| Ok(writer.erase(digest)? | self.write_cache.lock().delete(digest)))
     }
 
-    /// Counters and gauges. A block is one value with its key.
-    pub fn stats(&self) -> Stats {
+    fn stats(&self) -> Stats {
         Stats { dram_used_bytes: self.write_cache.lock().bytes(), ..Stats::of(&self.store) }
     }
 
@@ -146,7 +177,7 @@ impl LookAside {
     }
 }
 
-impl Drop for LookAside {
+impl Drop for Values {
     fn drop(&mut self) {
         let held = self.write_cache.lock().drain();
         // A failure loses only values, which a cache may.

@@ -8,11 +8,10 @@ mod paper;
 use std::path::Path;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use self::adaptive::Adaptive;
 use crate::counters::Event;
 use crate::names::names;
+use crate::os::locks::Mutex;
 use crate::store::heat::{Heat, Ranking, Tick};
 use crate::store::{Contents, Hash, Pace, Rules, Store};
 use crate::tier::{Clock, Settings};

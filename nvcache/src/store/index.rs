@@ -5,11 +5,10 @@
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::heat::{Heat, Level, Tick};
 use super::layout::{Geometry, mix};
 use super::table::{Place, Slot, Table};
+use crate::os::locks::{Mutex, MutexGuard};
 
 /// The slots that an estimate of heat looks at, and the shards that it takes them from.
 const SAMPLE: (usize, usize) = (256, 8);

@@ -17,8 +17,6 @@ mod writer;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-
 use self::heat::{Heat, Ranking, Tick};
 pub(crate) use self::index::Hash;
 use self::index::Index;
@@ -30,6 +28,7 @@ use self::writer::Zones;
 pub(crate) use self::writer::{Entry, Writer};
 use crate::counters::{Counters, Event};
 use crate::device::{Device, PAGE};
+use crate::os::locks::Mutex;
 use crate::tier::{Location, Settings};
 use crate::{Error, Medium, Result};
 

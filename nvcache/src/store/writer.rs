@@ -5,14 +5,13 @@
 use std::io;
 use std::ops::Range;
 
-use parking_lot::MutexGuard;
-
 use super::heat::Heat;
 use super::layout::{EntryHeader, Geometry, HEADER, ZoneHeader};
 use super::space::Space;
 use super::table::Place;
 use super::{Contents, Hash, Store};
 use crate::counters::Event;
+use crate::os::locks::MutexGuard;
 
 /// What only the writer needs to know.
 pub(super) struct Zones {
