@@ -1,86 +1,146 @@
-//! The state that all handles and background threads of one database share.
+//! Putting the parts of one database together.
+//!
+//! Each part is handed the parts below it that it needs, once, here. No call clones them again.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crossbeam_utils::CachePadded;
-use tierstone_blockmgr::BlockManager;
-use tierstone_blockmgr::fs::{Dir, DirLock};
-use tierstone_blockmgr::sync::{AtomicU64, Mutex, Ordering::SeqCst};
 use tierstone_btree::Tree;
 
-use crate::background::Signals;
+use crate::admin::Compactor;
 use crate::catalog::Catalog;
-use crate::checkpoint::Checkpoints;
-use crate::commit::Sequencer;
-use crate::error::{Error, Lift, Result};
+use crate::commit::{Committer, Request};
+use crate::error::Result;
 use crate::health::Health;
+use crate::lifecycle::{Background, Checkpointer, Files, Recovery, Running, Skipped};
 use crate::log::Log;
 use crate::options::Options;
-use crate::order::Order;
-use crate::tier::OpenTier;
+use crate::stats::{
+    CacheStats, IoStats, ReconcileStats, SpaceStats, StallStats, Stats, TransactionStats,
+};
 
-/// Disk space that is kept allocated beyond all needs, so that rows can be deleted on a full disk.
-const SLACK: u64 = 256 << 10;
-
-/// A block above this size may fit none of the holes that count as room.
-pub(crate) const LARGE: u64 = tierstone_blockmgr::ROOM_UNIT;
-
-/// One tree holds every table, each under a prefix, so that an idle table costs nothing and a
-/// checkpoint is one root.
+/// What every handle holds. Dropping it closes the database.
+///
+/// The alignment keeps these fields, which every call reads, off the cache line of the handles'
+/// reference count, which every scan and transaction writes.
+#[repr(align(128))]
 pub(crate) struct Engine {
+    pub running: Running,
     pub options: Options,
-    pub dir: Dir,
-    pub lock: Mutex<Option<DirLock>>,
-    pub blocks: Arc<BlockManager>,
-    pub tier: OpenTier,
-    pub tree: Tree,
-    pub log: Log,
-    pub health: Health,
-    pub sequencer: CachePadded<Mutex<Sequencer>>,
-    pub order: Order,
+    pub health: Arc<Health>,
+    pub tree: Arc<Tree>,
     pub catalog: Catalog,
-    pub checkpoints: Checkpoints,
-    pub signals: Signals,
-    /// Held by the one commit that is making room on a full disk, or restarting the log.
-    pub short_of_space: Mutex<()>,
-    pub compacting: Mutex<()>,
-    /// Disk space for large commits that are not in the tree yet.
-    pub promised: AtomicU64,
+    pub committer: Arc<Committer>,
+    pub checkpointer: Arc<Checkpointer>,
+    pub compactor: Compactor,
+    log: Arc<Log>,
 }
 
 impl Engine {
-    #[inline]
-    pub fn check_writable(&self) -> Result<()> {
-        self.health.check_writable()?;
-        if self.options.blocks.read_only { Err(Error::ReadOnly) } else { Ok(()) }
-    }
+    /// With `skipped`, a read-only open goes on past damage, and notes it there.
+    pub fn open(options: &Options, path: &Path, skipped: Option<&mut Skipped>) -> Result<Self> {
+        options.validate()?;
+        let files = Files::open(options, path, skipped.is_some())?;
+        let blocks = files.blocks().clone();
+        let health = Arc::new(Health::new(options.blocks.read_only));
+        let tree = Arc::new(Tree::new(blocks.clone(), options.tree()));
+        let log = Arc::new(files.new_log());
+        let catalog = Catalog::new(tree.clone(), health.clone(), files.path());
+        let committer = Arc::new(Committer::new(
+            options,
+            files.path(),
+            blocks.clone(),
+            tree.clone(),
+            log.clone(),
+            health.clone(),
+        ));
+        Recovery { tree: &tree, committer: &committer, skipped }.run(&files, &catalog)?;
 
-    pub fn halt(&self, cause: Error) -> Error {
-        let error = self.health.halt(cause);
-        self.order.wake_all();
-        error
-    }
-
-    /// Passes a result on, and halts if it is a failed sync.
-    pub fn observe<T>(&self, result: Result<T>) -> Result<T> {
-        result.map_err(|error| match error {
-            Error::Halted { .. } => self.halt(error),
-            other => other,
+        let checkpointer = Arc::new(Checkpointer::new(
+            options,
+            blocks.clone(),
+            tree.clone(),
+            log.clone(),
+            health.clone(),
+            committer.clone(),
+        ));
+        let background = Background::new(
+            options,
+            tree.clone(),
+            log.clone(),
+            health.clone(),
+            committer.clone(),
+            checkpointer.clone(),
+        );
+        let compactor = Compactor::new(
+            blocks,
+            tree.clone(),
+            health.clone(),
+            committer.clone(),
+            checkpointer.clone(),
+        );
+        let running =
+            Running::start(files, log.clone(), health.clone(), checkpointer.clone(), background)?;
+        let options = options.clone();
+        Ok(Self {
+            running,
+            options,
+            health,
+            tree,
+            catalog,
+            committer,
+            checkpointer,
+            compactor,
+            log,
         })
     }
 
-    /// The free space that the data file needs for the next checkpoint to be sure of success.
     #[inline]
-    pub fn space_needed(&self) -> u64 {
-        let free_list = self.blocks.memory();
-        self.tree.unwritten() + free_list + SLACK + 8 * u64::from(self.options.page_size)
+    pub fn commit(&self, request: Request) -> Result<()> {
+        self.committer.commit(request, &*self.checkpointer)
     }
 
-    /// Allocates that space, and `extra` for a commit: all in one piece, if blocks may be large.
-    #[inline]
-    pub fn reserve(&self, extra: u64) -> Result<()> {
-        let in_one_piece = extra.max(self.options.page_size.into()) > LARGE;
-        let extra = extra.max(self.promised.load(SeqCst));
-        self.blocks.reserve(self.space_needed() + extra, in_one_piece).lift()
+    pub fn stats(&self) -> Stats {
+        let files = self.running.files();
+        let (tree, io, space) = (self.tree.stats(), files.blocks().io(), files.blocks().space());
+        Stats {
+            cache: CacheStats {
+                size_bytes: self.options.cache_size,
+                used_bytes: tree.used,
+                dirty_bytes: tree.dirty,
+                hits: tree.hits,
+                misses: tree.misses,
+                evictions: tree.evictions,
+                rows_skipped: tree.rows_skipped,
+            },
+            tier: files.tier_stats(),
+            reconcile: ReconcileStats {
+                pages: tree.pages_written,
+                splits: tree.splits,
+                merges: tree.merges,
+            },
+            io: IoStats {
+                blocks_read: io.blocks_read.load(Relaxed),
+                bytes_read: io.bytes_read.load(Relaxed),
+                blocks_written: io.blocks_written.load(Relaxed),
+                bytes_written: io.bytes_written.load(Relaxed),
+            },
+            log: self.log.stats(),
+            checkpoint: self.checkpointer.stats(),
+            space: SpaceStats {
+                file_bytes: space.file,
+                used_bytes: space.file - space.free - space.held,
+                held_bytes: space.held,
+                free_bytes: space.free,
+            },
+            stalls: StallStats { count: tree.stalls, micros: tree.stall_micros },
+            transactions: TransactionStats {
+                open_snapshots: tree.open_snapshots,
+                oldest_snapshot_micros: tree.oldest_snapshot.as_micros() as u64,
+                snapshots_frozen: tree.snapshots_frozen,
+                conflicts: self.committer.conflicts(),
+            },
+        }
     }
 }

@@ -272,6 +272,14 @@ impl From<BlockError> for Lifted {
     }
 }
 
+/// For a step whose caller can go on without it when the disk is full.
+pub(crate) fn tolerate_full_disk(result: Result<()>) -> Result<()> {
+    match result {
+        Err(Error::DiskFull { .. }) => Ok(()),
+        other => other,
+    }
+}
+
 /// [`Error::Io`], or [`Error::DiskFull`] if that is the cause.
 pub fn io(path: &Path, action: &'static str, cause: io::Error) -> Error {
     lift(tierstone_blockmgr::error::io(path, action, cause))

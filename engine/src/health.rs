@@ -1,14 +1,16 @@
 //! Whether the database still takes calls, and failures that wait for a caller to hear of them.
 
-use std::any::Any;
 use std::sync::OnceLock;
 
 use tierstone_blockmgr::sync::{AtomicBool, Mutex, Ordering::SeqCst};
 
 use crate::error::{self, Error, Result};
 
+/// Every call reads it, so it shares a cache line with nothing that is written.
 #[derive(Default)]
+#[repr(align(128))]
 pub(crate) struct Health {
+    read_only: bool,
     closed: AtomicBool,
     halted: OnceLock<Error>,
     has_unreported: AtomicBool,
@@ -16,6 +18,14 @@ pub(crate) struct Health {
 }
 
 impl Health {
+    pub fn new(read_only: bool) -> Self {
+        Self { read_only, ..Self::default() }
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.read_only
+    }
+
     /// Returns whether it was open until now.
     pub fn close(&self) -> bool {
         !self.closed.swap(true, SeqCst)
@@ -36,13 +46,21 @@ impl Health {
         self.halted.get().map_or(Ok(()), |error| Err(error.clone()))
     }
 
+    /// Fails once the database has closed or halted.
     #[inline]
-    pub fn check_writable(&self) -> Result<()> {
+    pub fn check_running(&self) -> Result<()> {
         self.check_open()?;
         self.check_not_halted()
     }
 
-    /// Refuses all writes from now on, and returns the error that they get.
+    #[inline]
+    pub fn check_writable(&self) -> Result<()> {
+        self.check_running()?;
+        if self.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    /// Refuses all writes from now on, and returns the error that they get. Call it through
+    /// `Committer::halt`, which also wakes the commits that wait.
     pub fn halt(&self, cause: Error) -> Error {
         let first = self.halted.get_or_init(|| {
             tracing::error!(%cause, "refusing writes until the database is reopened");
@@ -69,10 +87,4 @@ impl Health {
         }
         Ok(())
     }
-}
-
-pub(crate) fn panic_error(payload: &(dyn Any + Send)) -> Error {
-    let text = payload.downcast_ref::<&str>().copied();
-    let text = text.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
-    error::panicked(text.unwrap_or("no message"))
 }

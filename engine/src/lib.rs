@@ -14,59 +14,48 @@
 //!
 //! The feature `serde` implements `Serialize` for [`Stats`] and [`Verified`].
 
-// The interface:  db, table, transaction, snapshot, scan, bounds, options, durability, stats.
-// A commit:       write_set -> commit (conflicts, batch -> log, order).
-// A lifetime:     open, owner, background, checkpoint, health; `engine` is the state they share.
-// Whole tables:   catalog, bulk, compact, backup, salvage.
+// Each line uses only those below it, and each folder's `mod.rs` says what it owns and guarantees.
 //
-// Lock order: closing, catalog, compacting, short of space, checkpointing, the tree's upkeep,
-// sequencer, the log's syncs, the log's state. The tree's own order follows its upkeep lock.
+//   api/        the handles: Db, Table, Transaction, Snapshot, Scan
+//   engine.rs   puts the parts together
+//   admin/      backup, compaction, bulk load, salvage, verify
+//   lifecycle/  open, recover, checkpoint, background threads, close
+//   commit/     back-pressure, conflicts, numbering, publishing
+//   catalog/    tables' names and ids
+//   log/        segments, records, replay
+//   health, options, stats, limits, durability, compression, error
+//
+// Lock order: closing (`Running`), the catalog, compacting (`Compactor`), short of space
+// (`Committer`), checkpointing (`Checkpointer`), the tree's right to write itself out, the
+// sequencer, the log's syncs, the log's state. The tree's own order follows that right. Nothing
+// else is locked while the publisher's queue is.
 
-mod background;
-mod backup;
-mod batch;
-mod bounds;
-mod bulk;
+mod admin;
+mod api;
 mod catalog;
-mod checkpoint;
 mod commit;
-mod compact;
 mod compression;
-mod conflicts;
-mod db;
 mod durability;
 mod engine;
 mod error;
 mod health;
+mod lifecycle;
+mod limits;
 mod log;
-mod open;
 mod options;
-mod order;
-mod owner;
-mod salvage;
-mod scan;
-mod snapshot;
 pub mod stats;
-mod table;
 #[cfg(feature = "internal-testing")]
 #[doc(hidden)]
 pub mod testing;
-mod tier;
-mod transaction;
-mod write_set;
 
-pub use bounds::KeyBounds;
+pub use admin::{Lost, Salvaged, Verified};
+pub use api::{Db, KeyBounds, Scan, Snapshot, Table, Transaction};
 pub use bytes::Bytes;
 pub use compression::Compression;
-pub use db::{Db, Verified};
 pub use durability::Durability;
 pub use error::{Error, Result};
+pub use limits::{MAX_KEY_LEN, MAX_VALUE_LEN};
 pub use nvcache::{self, Admission, Eviction, Medium, Placement, Tier};
 pub use options::Options;
-pub use salvage::{Lost, Salvaged};
-pub use scan::Scan;
-pub use snapshot::Snapshot;
 pub use stats::Stats;
-pub use table::{MAX_KEY_LEN, MAX_VALUE_LEN, Table};
 pub use tierstone_blockmgr::EncryptionKey;
-pub use transaction::Transaction;

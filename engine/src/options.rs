@@ -1,6 +1,5 @@
 //! How a database is opened.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,10 +8,7 @@ use tierstone_blockmgr::EncryptionKey;
 use tierstone_blockmgr::fs::{FileSystem, OsFileSystem};
 
 use crate::compression::Compression;
-use crate::db::Db;
 use crate::durability::Durability;
-#[cfg(doc)]
-use crate::error::Error;
 use crate::error::{self, Result};
 
 /// Settings for opening a database. All but the encryption key may change between opens.
@@ -156,20 +152,10 @@ impl Options {
         self
     }
 
-    /// Opens the database in the directory `path`, and recovers it if it was not closed.
-    ///
-    /// # Errors
-    ///
-    /// | Cause | Errors |
-    /// | --- | --- |
-    /// | It is open already | [`Error::Locked`] |
-    /// | It is missing, and `read_only` or `create` forbids making it | [`Error::NotFound`] |
-    /// | A setting | [`Error::InvalidInput`], [`Error::DirectIoUnsupported`], [`Error::Tier`] |
-    /// | The key | [`Error::KeyRequired`], [`Error::WrongKey`], [`Error::NotEncrypted`] |
-    /// | Its files | [`Error::Foreign`], [`Error::NewerFormat`], [`Error::Corrupt`] |
-    /// | The disk | [`Error::Io`], [`Error::DiskFull`], [`Error::Halted`] |
-    pub fn open(&self, path: impl AsRef<Path>) -> Result<Db> {
-        Db::start(crate::engine::Engine::open(self, path.as_ref(), None)?)
+    #[inline]
+    pub(crate) fn check_transaction_size(&self, size: u64) -> Result<()> {
+        let limit = self.max_transaction_size;
+        if size <= limit { Ok(()) } else { Err(error::transaction_too_large(size, limit)) }
     }
 
     pub(crate) fn log_limit(&self) -> u64 {

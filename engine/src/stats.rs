@@ -1,9 +1,5 @@
 //! What [`Db::stats`](crate::Db::stats) returns. Counts start at zero at each open.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use crate::engine::Engine;
-
 macro_rules! statistics {
     ($($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident,)* })*) => {$(
         $(#[$doc])*
@@ -23,7 +19,7 @@ statistics! {
         size_bytes,
         /// Bytes in use.
         used_bytes,
-        /// Of those, the bytes of versions and deleted ranges that have yet to be written to blocks.
+        /// Of those, the bytes of versions and range tombstones that have yet to be reconciled.
         dirty_bytes,
         /// Leaves that a read found in memory.
         hits,
@@ -84,8 +80,8 @@ statistics! {
         /// Bytes that new blocks can take.
         free_bytes,
     }
-    /// Writers that had to help, or wait, because unwritten versions, deleted ranges or the log had
-    /// piled up.
+    /// Writers that had to help, or wait, because unwritten versions, range tombstones or the log
+    /// had piled up.
     StallStats {
         /// How often.
         count,
@@ -128,52 +124,4 @@ pub struct Stats {
     pub stalls: StallStats,
     /// Transactions and snapshots.
     pub transactions: TransactionStats,
-}
-
-impl Engine {
-    pub(crate) fn stats(&self) -> Stats {
-        let (tree, io, space) = (self.tree.stats(), self.blocks.io(), self.blocks.space());
-        let conflicts = self.sequencer.lock().lost;
-        Stats {
-            cache: CacheStats {
-                size_bytes: self.options.cache_size,
-                used_bytes: tree.used,
-                dirty_bytes: tree.dirty,
-                hits: tree.hits,
-                misses: tree.misses,
-                evictions: tree.evictions,
-                rows_skipped: tree.rows_skipped,
-            },
-            tier: self.tier.stats(),
-            reconcile: ReconcileStats {
-                pages: tree.pages_written,
-                splits: tree.splits,
-                merges: tree.merges,
-            },
-            io: IoStats {
-                blocks_read: io.blocks_read.load(Relaxed),
-                bytes_read: io.bytes_read.load(Relaxed),
-                blocks_written: io.blocks_written.load(Relaxed),
-                bytes_written: io.bytes_written.load(Relaxed),
-            },
-            log: self.log.stats(),
-            checkpoint: CheckpointStats {
-                count: self.checkpoints.count.load(Relaxed),
-                last_micros: self.checkpoints.last_micros.load(Relaxed),
-            },
-            space: SpaceStats {
-                file_bytes: space.file,
-                used_bytes: space.file - space.free - space.held,
-                held_bytes: space.held,
-                free_bytes: space.free,
-            },
-            stalls: StallStats { count: tree.stalls, micros: tree.stall_micros },
-            transactions: TransactionStats {
-                open_snapshots: tree.open_snapshots,
-                oldest_snapshot_micros: tree.oldest_snapshot.as_micros() as u64,
-                snapshots_frozen: tree.snapshots_frozen,
-                conflicts,
-            },
-        }
-    }
 }

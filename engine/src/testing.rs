@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use tierstone_blockmgr::fs::FileSystem;
 
-pub use crate::batch::{Decoded, Logged};
-use crate::checkpoint::Occasion;
+use crate::api::Db;
+use crate::commit::Checkpoints;
 use crate::error::{Lift, Result};
 pub use crate::error::{corrupt, halted};
-pub use crate::log::record::{Head, Place};
-use crate::{Db, Options};
+pub use crate::log::{Decoded, Head, Logged, Place};
+use crate::options::Options;
 
 /// Puts another file system behind the database.
 pub fn with_file_system(mut options: Options, fs: Arc<dyn FileSystem>) -> Options {
@@ -25,11 +25,11 @@ pub fn without_background(mut options: Options) -> Options {
 
 /// Does once what the background threads would do.
 pub fn run_background(db: &Db) -> Result<()> {
-    let engine = db.engine();
-    engine.check_writable()?;
-    engine.observe(engine.tree.maintain(|| false).lift())?;
-    if engine.log.stats().pending_bytes > engine.options.log_limit() {
-        engine.checkpoint_for(Occasion::Request)?;
+    let engine = &db.engine;
+    engine.health.check_writable()?;
+    engine.committer.observe(engine.tree.maintain(|| false).lift())?;
+    if engine.checkpointer.is_due() {
+        engine.checkpointer.checkpoint()?;
     }
     Ok(())
 }

@@ -9,9 +9,9 @@ use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::{Cipher, SegmentId};
 use tierstone_btree::Commit;
 
+use super::batch::Decoded;
 use super::record::{Head, Place};
 use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
-use crate::batch::Decoded;
 use crate::error::{self, Lift, Result};
 
 const WINDOW: u64 = 256 << 10;

@@ -8,14 +8,14 @@ use std::sync::Arc;
 
 use tierstone_btree::{Commit, Key, KeyRange};
 
-use crate::batch::Batch;
+use crate::log::Batch;
 
 /// What one key costs in the two maps, besides its bytes.
 const ENTRY_OVERHEAD: usize = 128;
 
 /// A commit's keys: those that it writes, and those that it read for update.
 #[derive(Clone, Copy)]
-pub(crate) struct Footprint<'a> {
+pub(super) struct Footprint<'a> {
     pub batch: Batch<'a>,
     pub locked: &'a [Key],
 }
@@ -36,10 +36,10 @@ impl<'a> Footprint<'a> {
 }
 
 /// Why a transaction may not commit, and the commit that a retry should wait to see.
-pub(crate) struct Defeat(pub &'static str, pub Commit);
+pub(super) struct Defeat(pub &'static str, pub Commit);
 
 #[derive(Default)]
-pub(crate) struct Conflicts {
+pub(super) struct Conflicts {
     /// How many transactions began at each commit.
     open: BTreeMap<Commit, usize>,
     /// The evidence is complete for the commits after this.

@@ -17,7 +17,7 @@ const PATCH: u8 = 3;
 const DELETE_RANGE: u8 = 4;
 
 /// A log record being built. Most need no allocation.
-pub(crate) type Buffer = SmallVec<[u8; 1280]>;
+pub(super) type Buffer = SmallVec<[u8; 1280]>;
 
 /// What a commit does to one key.
 #[derive(Clone, Copy, Debug)]
@@ -55,7 +55,7 @@ impl Batch<'_> {
         self.rows.iter().all(|row| row.value.is_none())
     }
 
-    pub fn encode(&self, out: &mut Buffer) {
+    pub(super) fn encode(&self, out: &mut Buffer) {
         let sized = |out: &mut Buffer, bytes: &[u8]| {
             put_varint(out, bytes.len() as u64);
             out.extend_from_slice(bytes);

@@ -5,17 +5,16 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use tierstone_btree::KeyRange;
-
-use crate::catalog::{NAMED, TableId, entries};
+use super::snapshot::Snapshot;
+use super::table::Table;
+use super::transaction::Transaction;
+use crate::admin::{self, Verified};
+use crate::catalog::Change;
+use crate::commit::Checkpoints;
 use crate::engine::Engine;
-use crate::error::{Error, Lift, Result};
+use crate::error::{Error, Result};
 use crate::options::Options;
-use crate::owner::Owner;
-use crate::snapshot::Snapshot;
 use crate::stats::Stats;
-use crate::table::Table;
-use crate::transaction::Transaction;
 
 /// With back-off, these take about a second.
 const TRANSACT_ATTEMPTS: u32 = 100;
@@ -37,23 +36,6 @@ pub struct Db {
     default: Table,
 }
 
-/// What [`Db::verify`] found to be sound: the last checkpoint, without any commits in the log.
-#[derive(Clone, Debug, Default)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize))]
-#[non_exhaustive]
-pub struct Verified {
-    /// Tables, the default one included.
-    pub tables: u64,
-    /// Rows in all of them.
-    pub rows: u64,
-    /// Pages and large values.
-    pub blocks: u64,
-    /// Bytes in blocks and headers.
-    pub used_bytes: u64,
-    /// Free bytes between them.
-    pub free_bytes: u64,
-}
-
 impl Db {
     /// Opens the database in the directory `path` with the default [`Options`], creating it if
     /// need be. See [`Options::open`] for the errors.
@@ -61,13 +43,19 @@ impl Db {
         Options::new().open(path)
     }
 
-    pub(crate) fn start(engine: Engine) -> Result<Self> {
-        let state = engine.catalog.default.clone();
-        Ok(Self { default: Table { owner: Arc::new(Owner::start(engine)?), state } })
+    pub(super) fn new(engine: Engine) -> Self {
+        let state = engine.catalog.default_table();
+        Self { default: Table { engine: Arc::new(engine), state } }
     }
 
     fn table_named(&self, name: &str, create: bool) -> Result<Table> {
-        Ok(Table { state: self.engine().open_table(name, create)?, owner: self.owner.clone() })
+        let state =
+            self.engine.catalog.open_table(name, create, |change| self.commit_change(change))?;
+        Ok(Table { state, engine: self.engine.clone() })
+    }
+
+    fn commit_change(&self, change: Change) -> Result<()> {
+        self.engine.commit(change.into())
     }
 
     /// The table that the database's own methods use. Its name is `default`.
@@ -95,7 +83,7 @@ impl Db {
 
     /// The names of all tables, sorted.
     pub fn tables(&self) -> Result<Vec<String>> {
-        self.engine().table_names()
+        self.engine.catalog.table_names()
     }
 
     /// Renames a table. Its open handles stay valid.
@@ -105,7 +93,9 @@ impl Db {
     /// [`Error::NoSuchTable`], [`Error::TableExists`], or [`Error::InvalidInput`] if `from` is the
     /// default table or either name is one that no table can have.
     pub fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
-        self.engine().rename_table(from.as_ref(), to.as_ref())
+        self.engine
+            .catalog
+            .rename_table(from.as_ref(), to.as_ref(), |change| self.commit_change(change))
     }
 
     /// Removes a table and its rows. Its open handles then give [`Error::NoSuchTable`].
@@ -115,12 +105,12 @@ impl Db {
     /// [`Error::NoSuchTable`], [`Error::TableBusy`], or [`Error::InvalidInput`] for the default
     /// table or a name that no table can have.
     pub fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
-        self.engine().drop_table(name.as_ref())
+        self.engine.catalog.drop_table(name.as_ref(), |change| self.commit_change(change))
     }
 
     /// Begins a transaction.
     pub fn begin(&self) -> Transaction {
-        Transaction::begin(&self.owner)
+        Transaction::begin(&self.engine)
     }
 
     /// Runs `work` in a transaction and commits it. After a conflict it backs off and runs it
@@ -168,12 +158,12 @@ impl Db {
         &self,
         work: impl FnMut(&mut Transaction) -> Result<R, E>,
     ) -> Result<R, E> {
-        Transaction::run(&self.owner, TRANSACT_ATTEMPTS, work)
+        Transaction::run(&self.engine, TRANSACT_ATTEMPTS, work)
     }
 
     /// A read-only view of all tables as they are now.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot::new(&self.owner)
+        Snapshot::new(&self.engine)
     }
 
     /// Makes every commit so far survive a power loss.
@@ -183,19 +173,19 @@ impl Db {
     /// [`Error::Halted`] if the sync fails, [`Error::ReadOnly`], or an earlier failure of
     /// background work.
     pub fn sync(&self) -> Result<()> {
-        self.engine().sync()
+        self.engine.checkpointer.sync()
     }
 
     /// Writes every commit so far into the data file, and deletes the log that held them.
     /// Checkpoints also happen by themselves: see [`Options::checkpoint_interval`].
     pub fn checkpoint(&self) -> Result<()> {
-        self.engine().checkpoint()
+        self.engine.checkpointer.checkpoint()
     }
 
     /// Gives free space back to the file system, while others read and write. Blocks that an open
     /// snapshot needs stay where they are.
     pub fn compact(&self) -> Result<()> {
-        self.engine().compact()
+        self.engine.compactor.compact()
     }
 
     /// Takes a checkpoint, unless the database takes no writes, and then checks the last one in
@@ -205,21 +195,7 @@ impl Db {
     ///
     /// [`Error::Corrupt`], with the place of the first damage.
     pub fn verify(&self) -> Result<Verified> {
-        let engine = self.engine();
-        engine.health.check_open()?;
-        if engine.check_writable().is_ok() {
-            engine.checkpoint()?;
-        }
-        let rows = KeyRange { start: TableId::DEFAULT.prefix(), ..KeyRange::all() };
-        let census = engine.tree.verify(&[entries(NAMED), rows]).lift()?;
-        Ok(Verified {
-            // The default table has no entry.
-            tables: census.rows[0] + 1,
-            rows: census.rows[1],
-            blocks: census.blocks,
-            used_bytes: census.used_bytes,
-            free_bytes: census.free_bytes,
-        })
+        admin::verify(&self.engine.tree, &self.engine.health, &self.engine.checkpointer)
     }
 
     /// Copies the database as it is now into the new or empty directory `path`, while others read
@@ -229,12 +205,12 @@ impl Db {
     ///
     /// [`Error::NotEmpty`] if `path` holds files. A backup that fails leaves no database.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
-        self.engine().backup(path.as_ref())
+        admin::backup(&self.engine.tree, &self.engine.health, &self.engine.options, path.as_ref())
     }
 
     /// The present statistics.
     pub fn stats(&self) -> Stats {
-        self.engine().stats()
+        self.engine.stats()
     }
 
     /// Takes a last checkpoint, joins the threads and releases the lock. Every handle, and a second
@@ -245,7 +221,7 @@ impl Db {
     /// Whatever failed the checkpoint, or an earlier failure of background work. The database is
     /// closed even so, and the next open recovers it if need be, as after a crash.
     pub fn close(&self) -> Result<()> {
-        self.owner.close()
+        self.engine.running.close()
     }
 }
 
@@ -260,6 +236,8 @@ impl Deref for Db {
 
 impl fmt::Debug for Db {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Db").field("path", &self.engine().dir.path()).finish_non_exhaustive()
+        f.debug_struct("Db")
+            .field("path", &self.engine.running.files().path())
+            .finish_non_exhaustive()
     }
 }

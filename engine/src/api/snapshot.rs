@@ -6,14 +6,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tierstone_btree::{Commit, KeyRange};
 
-use crate::bounds::KeyBounds;
+use super::bounds::{KeyBounds, ends};
+use super::scan::Scan;
+use super::table::{Lent, Table};
+use super::write_set::WriteSet;
+use crate::engine::Engine;
 #[cfg(doc)]
 use crate::error::Error;
 use crate::error::{self, Result};
-use crate::owner::Owner;
-use crate::scan::Scan;
-use crate::table::{Lent, Table};
-use crate::write_set::WriteSet;
 
 /// Every table as it was at one moment. A table created since reads as empty, and one dropped
 /// since can still be read.
@@ -28,23 +28,23 @@ use crate::write_set::WriteSet;
 #[derive(Clone)]
 pub struct Snapshot {
     view: tierstone_btree::Snapshot,
-    owner: Arc<Owner>,
+    engine: Arc<Engine>,
 }
 
 impl Snapshot {
-    pub(crate) fn new(owner: &Arc<Owner>) -> Self {
-        Self { view: owner.engine.tree.snapshot(), owner: owner.clone() }
+    pub(super) fn new(engine: &Arc<Engine>) -> Self {
+        Self { view: engine.tree.snapshot(), engine: engine.clone() }
     }
 
-    pub(crate) fn commit(&self) -> Commit {
+    pub(super) fn commit(&self) -> Commit {
         self.view.commit()
     }
 
-    pub(crate) fn check(&self, table: &Table) -> Result<()> {
-        if !Arc::ptr_eq(&self.owner, &table.owner) {
+    pub(super) fn check(&self, table: &Table) -> Result<()> {
+        if !Arc::ptr_eq(&self.engine, &table.engine) {
             return Err(error::invalid("the table belongs to another database"));
         }
-        self.owner.engine.health.check_open()
+        self.engine.health.check_open()
     }
 
     /// The value of `key`.
@@ -65,7 +65,7 @@ impl Snapshot {
         Ok(table.read(key.as_ref(), Some(&self.view), &mut value)?.then(|| f(&value)))
     }
 
-    pub(crate) fn scan_with(
+    pub(super) fn scan_with(
         &self,
         table: &Table,
         range: KeyRange,
@@ -77,7 +77,7 @@ impl Snapshot {
 
     /// The rows in `range`, in key order.
     pub fn scan(&self, table: &Table, range: impl KeyBounds) -> Scan {
-        self.scan_with(table, table.state.resolve(&range), None)
+        self.scan_with(table, table.state.resolve(ends(&range)), None)
     }
 
     /// The rows whose keys start with `prefix`.

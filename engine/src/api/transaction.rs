@@ -10,17 +10,18 @@ use bytes::Bytes;
 use tierstone_blockmgr::sync::sleep;
 use tierstone_btree::{Commit, Key};
 
-use crate::batch::{Batch, patch};
-use crate::bounds::KeyBounds;
+use super::bounds::{KeyBounds, ends};
+use super::scan::Scan;
+use super::snapshot::Snapshot;
+use super::table::Table;
+use super::write_set::{Write, WriteSet};
 use crate::catalog::{TableId, TableState};
 use crate::commit::Request;
 use crate::durability::Durability;
+use crate::engine::Engine;
 use crate::error::{self, Error, Result};
-use crate::owner::Owner;
-use crate::scan::Scan;
-use crate::snapshot::Snapshot;
-use crate::table::{Table, check_value_len};
-use crate::write_set::{Write, WriteSet};
+use crate::limits::check_value_len;
+use crate::log::{Batch, patch};
 
 const LONGEST_BACK_OFF: Duration = Duration::from_millis(20);
 
@@ -52,44 +53,38 @@ pub struct Transaction {
 
 /// Has evidence of conflicts kept for as long as it lives.
 struct Registration {
-    owner: Arc<Owner>,
+    engine: Arc<Engine>,
     began: Commit,
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.owner.engine.sequencer.lock().conflicts.end(self.began);
+        self.engine.committer.end_transaction(self.began);
     }
 }
 
 impl Transaction {
-    pub(crate) fn begin(owner: &Arc<Owner>) -> Self {
-        let engine = &owner.engine;
-        let mut sequencer = engine.sequencer.lock();
-        let last = sequencer.last;
-        let began = sequencer.conflicts.begin(engine.tree.visible(), last);
-        drop(sequencer);
-        // This fails only if the database has halted, and then so will the commit.
-        let _ = engine.await_visible(began);
+    pub(super) fn begin(engine: &Arc<Engine>) -> Self {
+        let began = engine.committer.begin_transaction();
         Self {
-            snapshot: Snapshot::new(owner),
+            snapshot: Snapshot::new(engine),
             writes: Arc::default(),
             locked: BTreeSet::new(),
             tables: BTreeMap::new(),
             sync: false,
-            registration: Registration { owner: owner.clone(), began },
+            registration: Registration { engine: engine.clone(), began },
         }
     }
 
     /// Runs `work` and commits, up to `attempts` times if that conflicts.
-    pub(crate) fn run<R, E: From<Error>>(
-        owner: &Arc<Owner>,
+    pub(super) fn run<R, E: From<Error>>(
+        engine: &Arc<Engine>,
         attempts: u32,
         mut work: impl FnMut(&mut Self) -> Result<R, E>,
     ) -> Result<R, E> {
         let mut attempt = 1;
         loop {
-            let mut txn = Self::begin(owner);
+            let mut txn = Self::begin(engine);
             let result = work(&mut txn)?;
             match txn.commit() {
                 Err(Error::Conflict { .. }) if attempt < attempts => {}
@@ -107,7 +102,7 @@ impl Transaction {
     /// The value of `key`.
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.snapshot.check(table)?;
-        match self.writes.get(&table.key(key.as_ref())?) {
+        match self.writes.get(&table.state.key(key.as_ref())?) {
             Some(own) => Ok(own.cloned()),
             None => self.snapshot.get(table, key),
         }
@@ -121,7 +116,7 @@ impl Transaction {
         f: impl FnOnce(&[u8]) -> R,
     ) -> Result<Option<R>> {
         self.snapshot.check(table)?;
-        match self.writes.get(&table.key(key.as_ref())?) {
+        match self.writes.get(&table.state.key(key.as_ref())?) {
             Some(own) => Ok(own.map(|value| f(value))),
             None => self.snapshot.get_with(table, key, f),
         }
@@ -135,7 +130,7 @@ impl Transaction {
     ) -> Result<Option<Bytes>> {
         self.check_write(table, 0)?;
         let value = self.get(table, &key)?;
-        self.locked.insert(table.key(key.as_ref())?);
+        self.locked.insert(table.state.key(key.as_ref())?);
         self.touch(table);
         Ok(value)
     }
@@ -143,7 +138,7 @@ impl Transaction {
     /// The rows in `range`, with the writes that the transaction has made so far. The first write
     /// while the scan is still open copies all those, so in a loop drop each scan before writing.
     pub fn scan(&self, table: &Table, range: impl KeyBounds) -> Scan {
-        self.snapshot.scan_with(table, table.state.resolve(&range), Some(&self.writes))
+        self.snapshot.scan_with(table, table.state.resolve(ends(&range)), Some(&self.writes))
     }
 
     /// The rows whose keys start with `prefix`.
@@ -158,13 +153,13 @@ impl Transaction {
     /// Whether `table` takes writes, and the transaction may grow to `size`.
     fn check_write(&self, table: &Table, size: u64) -> Result<()> {
         self.snapshot.check(table)?;
-        table.engine().check_writable()?;
+        table.engine.health.check_writable()?;
         table.state.check_writable()?;
-        table.engine().check_transaction_size(size)
+        table.engine.options.check_transaction_size(size)
     }
 
     fn touch(&mut self, table: &Table) {
-        self.tables.entry(table.state.id).or_insert_with(|| table.state.clone());
+        self.tables.entry(table.state.id()).or_insert_with(|| table.state.clone());
     }
 
     /// Checks the limits for a value of `len` bytes before `make` builds it.
@@ -176,7 +171,7 @@ impl Transaction {
         patched: Option<(usize, usize)>,
         make: impl FnOnce() -> Option<Bytes>,
     ) -> Result<()> {
-        let full = table.key(key)?;
+        let full = table.state.key(key)?;
         check_value_len(len)?;
         let size = (key.len() + len) as u64;
         let replaced = self.writes.row(&full).map_or(0, |old| old.size);
@@ -214,7 +209,7 @@ impl Transaction {
         let end = offset.saturating_add(bytes.len());
         check_value_len(end)?;
         let old = self.get(table, key)?.unwrap_or_default();
-        let full = table.key(key)?;
+        let full = table.state.key(key)?;
         // A patch is replayed over the committed value, so it can only follow other patches.
         let patched = match self.writes.get(&full) {
             None => Some((offset, end)),
@@ -233,7 +228,7 @@ impl Transaction {
 
     /// Removes every key in `range`. It conflicts with any write there since the transaction began.
     pub fn delete_range(&mut self, table: &Table, range: impl KeyBounds) -> Result<()> {
-        let range = table.state.resolve(&range);
+        let range = table.state.resolve(ends(&range));
         let size = (range.start.len() + range.end.len()) as u64;
         self.check_write(table, self.writes.size() + size)?;
         if !range.is_empty() {
@@ -249,7 +244,7 @@ impl Transaction {
     ///
     /// [`Error::InvalidInput`] if it is less than the database's.
     pub fn set_durability(&mut self, durability: Durability) -> Result<()> {
-        let own = self.registration.owner.engine.options.durability;
+        let own = self.registration.engine.options.durability;
         if durability.strength() < own.strength() {
             let detail =
                 format!("a transaction cannot ask for {durability:?} in a {own:?} database");
@@ -273,12 +268,12 @@ impl Transaction {
     /// without a log, or deletes on a full disk) stays visible if that checkpoint fails.
     pub fn commit(self) -> Result<()> {
         let Self { snapshot, writes, locked, tables, sync, registration } = self;
-        let engine = &registration.owner.engine;
+        let engine = &registration.engine;
         let since = Some(snapshot.commit());
         // Back-pressure may be waiting for this very snapshot to end.
         drop(snapshot);
         if writes.is_empty() && locked.is_empty() {
-            return if sync { engine.sync() } else { engine.health.check_open() };
+            return if sync { engine.checkpointer.sync() } else { engine.health.check_open() };
         }
         let result = engine.commit(Request {
             batch: Batch { ranges: writes.ranges(), rows: &writes.rows() },

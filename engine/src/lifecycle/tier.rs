@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 
 /// The block manager makes all the calls to the tier. This handle only reads its statistics.
 #[derive(Default)]
-pub(crate) struct OpenTier(Mutex<Option<Arc<Cache>>>);
+pub(super) struct OpenTier(Mutex<Option<Arc<Cache>>>);
 
 impl OpenTier {
     /// Opens the tier, if there is one, and attaches it to `blocks`.

@@ -1,23 +1,22 @@
-//! Loading a snapshot, in key order, into a new data file. That file gets its real name only once
-//! it is complete and durable.
+//! Writing a new database for a backup or a salvage. Its data file gets its real name only once it
+//! is complete and durable.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::{BlockManager, Config, Manifest};
-use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+use tierstone_btree::Tree;
 
-use crate::engine::Engine;
 use crate::error::{self, Error, Lift, Result};
-use crate::open::{DATA_FILE, PARTIAL_FILE};
+use crate::lifecycle::{DATA_FILE, PARTIAL_FILE};
 use crate::options::Options;
 
 /// The copy is only appended to, so it needs little cache.
 const CACHE_SIZE: u64 = 2 << 20;
 
 /// Builds a database in an empty directory from what `fill` loads.
-pub(crate) fn write_copy(
+pub(super) fn write_copy(
     options: &Options,
     path: &Path,
     fill: impl FnOnce(&Tree) -> Result<()>,
@@ -57,19 +56,4 @@ pub(crate) fn write_copy(
             other => other,
         }
     })
-}
-
-impl Engine {
-    pub fn backup(&self, path: &Path) -> Result<()> {
-        self.health.check_open()?;
-        let mut cursor = Cursor::new(self.tree.snapshot(), KeyRange::all(), false);
-        write_copy(&self.options, path, |tree| {
-            let mut loader = Loader::new(tree);
-            while cursor.advance(&self.tree).lift()? {
-                self.health.check_open()?;
-                loader.push(Key::from_slice(cursor.key()), cursor.take_value()).lift()?;
-            }
-            loader.flush().lift()
-        })
-    }
 }

@@ -6,10 +6,10 @@ use std::ops::Bound;
 use bytes::Bytes;
 use tierstone_btree::{Key, KeyRange};
 
-use crate::batch::Row;
+use crate::log::Row;
 
 #[derive(Clone)]
-pub(crate) struct Write {
+pub(super) struct Write {
     /// `None` deletes the key.
     pub value: Option<Bytes>,
     /// The only part that differs from the committed value, if the rest need not be logged.
@@ -20,7 +20,7 @@ pub(crate) struct Write {
 
 /// The rows are newer than the ranges: deleting a range removes the rows in it.
 #[derive(Clone, Default)]
-pub(crate) struct WriteSet {
+pub(super) struct WriteSet {
     rows: BTreeMap<Key, Write>,
     /// Sorted and disjoint.
     ranges: Vec<KeyRange>,

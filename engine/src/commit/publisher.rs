@@ -5,18 +5,20 @@
 //! needs the processor.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use tierstone_blockmgr::sync::{
     AtomicUsize, Condvar, Mutex, MutexGuard, Ordering::SeqCst, SPINS, spin_loop,
 };
-use tierstone_btree::Commit;
+use tierstone_btree::{Commit, Tree};
 
-use crate::engine::Engine;
 use crate::error::Result;
-use crate::log::Ticket;
+use crate::health::Health;
+use crate::log::{Log, Ticket};
 
-#[derive(Default)]
-pub(crate) struct Order {
+pub(super) struct Publisher {
+    tree: Arc<Tree>,
+    health: Arc<Health>,
     sleepers: AtomicUsize,
     queue: Mutex<Queue>,
     advanced: Condvar,
@@ -29,54 +31,58 @@ struct Queue {
     durable: Ticket,
 }
 
-impl Order {
-    pub fn wake_all(&self) {
-        let _queue = self.queue.lock();
-        self.advanced.notify_all();
-    }
-}
-
 /// A thread that waits for a commit, which is in the queue if it is the thread's own.
 struct Sleeper<'a> {
-    engine: &'a Engine,
+    publisher: &'a Publisher,
     commit: Commit,
     is_own: bool,
 }
 
 impl<'a> Sleeper<'a> {
     fn new(
-        engine: &'a Engine,
+        publisher: &'a Publisher,
         commit: Commit,
         own: Option<Ticket>,
     ) -> (Self, MutexGuard<'a, Queue>) {
-        let mut queue = engine.order.queue.lock();
-        engine.order.sleepers.fetch_add(1, SeqCst);
+        let mut queue = publisher.queue.lock();
+        publisher.sleepers.fetch_add(1, SeqCst);
         queue.commits.extend(own.map(|ticket| (commit, ticket)));
-        (Self { engine, commit, is_own: own.is_some() }, queue)
+        (Self { publisher, commit, is_own: own.is_some() }, queue)
     }
 
     /// Waits until the commit is visible, unless something has failed `so_far` or does meanwhile.
     fn wait(self, mut queue: MutexGuard<Queue>, mut so_far: Result<()>) -> Result<()> {
-        let Self { engine, commit, is_own } = self;
-        if is_own && engine.publish_queued(&mut queue) {
-            engine.order.advanced.notify_all();
+        let Self { publisher, commit, is_own } = self;
+        if is_own && publisher.publish_queued(&mut queue) {
+            publisher.advanced.notify_all();
         }
-        while so_far.is_ok() && engine.tree.visible() < commit {
-            so_far = engine.health.check_not_halted();
+        while so_far.is_ok() && publisher.tree.visible() < commit {
+            so_far = publisher.health.check_not_halted();
             if so_far.is_ok() {
-                engine.order.advanced.wait(&mut queue);
+                publisher.advanced.wait(&mut queue);
             }
         }
         if is_own && so_far.is_err() {
             // A commit that has failed must not be published by another thread.
             queue.commits.remove(&commit);
         }
-        engine.order.sleepers.fetch_sub(1, SeqCst);
+        publisher.sleepers.fetch_sub(1, SeqCst);
         so_far
     }
 }
 
-impl Engine {
+impl Publisher {
+    pub fn new(tree: Arc<Tree>, health: Arc<Health>) -> Self {
+        let (sleepers, queue, advanced) = Default::default();
+        Self { tree, health, sleepers, queue, advanced }
+    }
+
+    /// Has every waiting thread look whether the database has halted.
+    pub fn wake_all(&self) {
+        let _queue = self.queue.lock();
+        self.advanced.notify_all();
+    }
+
     /// Makes an applied commit visible, and returns once it is.
     #[inline]
     pub fn publish(&self, commit: Commit) -> Result<()> {
@@ -84,13 +90,13 @@ impl Engine {
             if self.tree.visible().next() == commit {
                 self.tree.publish(commit);
                 // Either this sees a sleeper, or that sleeper sees the store above.
-                if self.order.sleepers.load(SeqCst) > 0 {
-                    self.publish_queued(&mut self.order.queue.lock());
-                    self.order.advanced.notify_all();
+                if self.sleepers.load(SeqCst) > 0 {
+                    self.publish_queued(&mut self.queue.lock());
+                    self.advanced.notify_all();
                 }
                 return Ok(());
             }
-            if self.order.sleepers.load(SeqCst) > 0 {
+            if self.sleepers.load(SeqCst) > 0 {
                 break;
             }
             spin_loop();
@@ -101,11 +107,11 @@ impl Engine {
 
     /// Likewise, but only once `ticket` is durable. The first thread back from a shared sync
     /// publishes all that it covered, so the others need not wake in order.
-    pub fn publish_synced(&self, commit: Commit, ticket: Ticket) -> Result<()> {
+    pub fn publish_synced(&self, commit: Commit, ticket: Ticket, log: &Log) -> Result<()> {
         let (sleeper, queue) = Sleeper::new(self, commit, Some(ticket));
         drop(queue);
-        let synced = self.log.sync(ticket);
-        let mut queue = self.order.queue.lock();
+        let synced = log.sync(ticket);
+        let mut queue = self.queue.lock();
         let synced = synced.map(|durable| queue.durable = queue.durable.max(durable));
         sleeper.wait(queue, synced)
     }

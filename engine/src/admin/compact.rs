@@ -1,11 +1,16 @@
 //! Giving space back: repack sparse leaves, move blocks towards the start of the file, and cut
 //! off its end.
 
-use tierstone_blockmgr::BlockManager;
+use std::sync::Arc;
 
-use crate::checkpoint::Occasion;
-use crate::engine::Engine;
+use tierstone_blockmgr::BlockManager;
+use tierstone_blockmgr::sync::Mutex;
+use tierstone_btree::Tree;
+
+use crate::commit::{Checkpoints, Committer};
 use crate::error::{Error, Lift, Lifted, Result};
+use crate::health::Health;
+use crate::lifecycle::{Checkpointer, Occasion};
 
 /// Each round can use the space that the one before has freed.
 const ROUNDS: usize = 4;
@@ -19,12 +24,31 @@ impl Drop for PreferLow<'_> {
     }
 }
 
-impl Engine {
+pub(crate) struct Compactor {
+    blocks: Arc<BlockManager>,
+    tree: Arc<Tree>,
+    health: Arc<Health>,
+    committer: Arc<Committer>,
+    checkpointer: Arc<Checkpointer>,
+    running: Mutex<()>,
+}
+
+impl Compactor {
+    pub fn new(
+        blocks: Arc<BlockManager>,
+        tree: Arc<Tree>,
+        health: Arc<Health>,
+        committer: Arc<Committer>,
+        checkpointer: Arc<Checkpointer>,
+    ) -> Self {
+        Self { blocks, tree, health, committer, checkpointer, running: Mutex::default() }
+    }
+
     pub fn compact(&self) -> Result<()> {
-        let _alone = self.compacting.lock();
-        self.checkpoint()?;
+        let _alone = self.running.lock();
+        self.checkpointer.checkpoint()?;
         self.tree.repack(|| self.keep_reserve().map_err(Lifted)).lift()?;
-        self.checkpoint()?;
+        self.checkpointer.checkpoint()?;
 
         self.blocks.prefer_low(true);
         let _until_the_end = PreferLow(&self.blocks);
@@ -37,10 +61,10 @@ impl Engine {
             self.tree.evacuate(boundary, || self.keep_reserve().map_err(Lifted)).lift()?;
             // The first checkpoint frees the blocks that moved, and the second moves what the
             // first could not place.
-            self.checkpoint_for(Occasion::Compaction)?;
-            self.checkpoint_for(Occasion::Compaction)?;
+            self.checkpointer.checkpoint_for(Occasion::Compaction)?;
+            self.checkpointer.checkpoint_for(Occasion::Compaction)?;
             let before = std::mem::replace(&mut size, self.blocks.space().file);
-            if size >= before || size <= boundary + self.space_needed() {
+            if size >= before || size <= boundary + self.committer.reserve().needed() {
                 break;
             }
         }
@@ -48,11 +72,13 @@ impl Engine {
         Ok(())
     }
 
-    /// A rewritten block is free only after a checkpoint, so on a full disk one comes early.
+    /// The old place of a moved block is free only after a checkpoint, so on a full disk one comes early.
     fn keep_reserve(&self) -> Result<()> {
-        self.check_writable()?;
-        match self.reserve(0) {
-            Err(Error::DiskFull { .. }) if self.blocks.space().held > 0 => self.checkpoint(),
+        self.health.check_writable()?;
+        match self.committer.reserve().allocate(0) {
+            Err(Error::DiskFull { .. }) if self.blocks.space().held > 0 => {
+                self.checkpointer.checkpoint()
+            }
             Err(Error::DiskFull { .. }) => Ok(()),
             other => other,
         }

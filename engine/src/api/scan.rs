@@ -7,10 +7,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tierstone_btree::{Cursor, Key, KeyRange, Snapshot, Tree};
 
+use super::table::Table;
+use super::write_set::WriteSet;
+use crate::engine::Engine;
 use crate::error::{Error, Lift, Result};
-use crate::owner::Owner;
-use crate::table::Table;
-use crate::write_set::WriteSet;
 
 /// The rows of a range, as of one moment. It owns its snapshot, keeps its database open, and may
 /// be sent to another thread. After an error it yields nothing more.
@@ -38,7 +38,7 @@ pub struct Scan {
     range: KeyRange,
     own: Option<Arc<WriteSet>>,
     prefix_len: usize,
-    owner: Arc<Owner>,
+    engine: Arc<Engine>,
 }
 
 enum State {
@@ -129,22 +129,22 @@ impl End {
 }
 
 impl Scan {
-    pub(crate) fn new(
+    pub(super) fn new(
         table: &Table,
         snapshot: Result<Snapshot>,
         range: KeyRange,
         own: Option<Arc<WriteSet>>,
     ) -> Self {
         let state = snapshot.map_or_else(State::Failed, State::Open);
-        let prefix_len = table.state.prefix.len();
-        Self { ends: [None, None], state, range, own, prefix_len, owner: table.owner.clone() }
+        let prefix_len = table.state.prefix_len();
+        Self { ends: [None, None], state, range, own, prefix_len, engine: table.engine.clone() }
     }
 
     /// Moves one end to its next row.
     #[inline(always)]
     fn step(&mut self, backward: bool) -> Option<Result<&mut End>> {
         let State::Open(snapshot) = &self.state else { return self.finish(None).map(Err) };
-        let engine = &self.owner.engine;
+        let engine = &self.engine;
         let [front, back] = &mut self.ends;
         let (end, other) = if backward { (back, front) } else { (front, back) };
         let end =
@@ -162,7 +162,7 @@ impl Scan {
     #[cold]
     fn finish(&mut self, error: Option<Error>) -> Option<Error> {
         for mut end in self.ends.iter_mut().filter_map(Option::take) {
-            end.cursor.finish(&self.owner.engine.tree);
+            end.cursor.finish(&self.engine.tree);
         }
         self.own = None;
         match std::mem::replace(&mut self.state, State::Done) {

@@ -6,11 +6,11 @@ use std::path::Path;
 use bytes::Bytes;
 use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
 
-use crate::backup::write_copy;
-use crate::catalog::{DEFAULT_NAME, NAMED, NEXT_ID, TableId, name_key};
-use crate::engine::Engine;
+use super::copy::write_copy;
+use crate::catalog::keys::{NAMED, NEXT_ID, name_key};
+use crate::catalog::{DEFAULT_NAME, TableId};
 use crate::error::{Error, Lift, Result};
-use crate::open::Skipped;
+use crate::lifecycle::Skipped;
 use crate::options::Options;
 
 /// What [`Options::salvage`] saved and lost.
@@ -126,28 +126,18 @@ impl Rescue {
     }
 }
 
-impl Options {
-    /// Copies all that can still be read of the damaged database in `from` into the new or empty
-    /// directory `to`, and says what is lost. The original is left untouched. The copy has these
-    /// options' key and compression.
-    ///
-    /// # Errors
-    ///
-    /// Those of a read-only [`open`](Self::open), with [`Error::Corrupt`] only if the data file is
-    /// missing or neither copy of its header can be read. [`Error::NotEmpty`] if `to` holds files,
-    /// and [`Error::DiskFull`] or [`Error::Io`] from writing there.
-    pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<Salvaged> {
-        let mut skipped = Skipped::default();
-        let mut options = self.clone().read_only(true);
-        options.tier = None;
-        let engine = Engine::open(&options, from.as_ref(), Some(&mut skipped))?;
-        let tables =
-            [(TableId::CATALOG, None), (TableId::DEFAULT, Some(DEFAULT_NAME.into()))].into();
-        let mut rescue = Rescue { rows: 0, lost: skipped.keys, tables, catalog: BTreeMap::new() };
-        write_copy(self, to.as_ref(), |tree| {
-            rescue.copy_rows(&engine.tree, tree)?;
-            rescue.copy_catalog(tree)
-        })?;
-        Ok(Salvaged { rows: rescue.rows, lost: rescue.losses(), log_damage: skipped.log })
-    }
+/// Copies what can be read of `from`, whose recovery left out `skipped`, into the directory `to`.
+pub(crate) fn salvage(
+    from: &Tree,
+    skipped: Skipped,
+    options: &Options,
+    to: &Path,
+) -> Result<Salvaged> {
+    let tables = [(TableId::CATALOG, None), (TableId::DEFAULT, Some(DEFAULT_NAME.into()))].into();
+    let mut rescue = Rescue { rows: 0, lost: skipped.keys, tables, catalog: BTreeMap::new() };
+    write_copy(options, to, |tree| {
+        rescue.copy_rows(from, tree)?;
+        rescue.copy_catalog(tree)
+    })?;
+    Ok(Salvaged { rows: rescue.rows, lost: rescue.losses(), log_damage: skipped.log })
 }

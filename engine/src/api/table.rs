@@ -5,28 +5,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
-use tierstone_btree::{Key, KeyRange, Snapshot, ValueBuffer};
+use tierstone_btree::{KeyRange, Snapshot, ValueBuffer};
 
-use crate::batch::{Batch, Row};
-use crate::bounds::KeyBounds;
+use super::bounds::{KeyBounds, ends};
+use super::scan::Scan;
+use super::transaction::Transaction;
+use crate::admin::BulkLoad;
 use crate::catalog::TableState;
 use crate::commit::Request;
 use crate::engine::Engine;
 #[cfg(doc)]
 use crate::error::Error;
-use crate::error::{self, Lift, Result};
-use crate::owner::Owner;
-use crate::scan::Scan;
-use crate::transaction::Transaction;
-
-/// The longest key, in bytes.
-pub const MAX_KEY_LEN: usize = 16 << 10;
-
-/// The longest value, in bytes.
-pub const MAX_VALUE_LEN: usize = tierstone_btree::MAX_VALUE_LEN;
+use crate::error::{Lift, Result};
+use crate::limits::check_value_len;
+use crate::log::{Batch, Row};
 
 /// Where a value is lent from. One that fits needs no allocation.
-pub(crate) type Lent = SmallVec<[u8; 1024]>;
+pub(super) type Lent = SmallVec<[u8; 1024]>;
 
 /// An ordered map from byte strings to byte strings. It clones cheaply, and keeps its database open.
 ///
@@ -43,56 +38,28 @@ pub(crate) type Lent = SmallVec<[u8; 1024]>;
 /// [`Transaction::commit`](crate::Transaction::commit) names.
 #[derive(Clone)]
 pub struct Table {
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) state: Arc<TableState>,
-}
-
-pub(crate) fn check_value_len(len: usize) -> Result<()> {
-    match len <= MAX_VALUE_LEN {
-        true => Ok(()),
-        false => Err(error::value_too_large(len, MAX_VALUE_LEN)),
-    }
-}
-
-impl Engine {
-    #[inline]
-    pub(crate) fn check_transaction_size(&self, size: u64) -> Result<()> {
-        let limit = self.options.max_transaction_size;
-        if size <= limit { Ok(()) } else { Err(error::transaction_too_large(size, limit)) }
-    }
+    pub(crate) engine: Arc<Engine>,
+    pub(super) state: Arc<TableState>,
 }
 
 impl Table {
-    #[inline]
-    pub(crate) fn engine(&self) -> &Engine {
-        &self.owner.engine
-    }
-
-    #[inline]
-    pub(crate) fn key(&self, key: &[u8]) -> Result<Key> {
-        match key.len() <= MAX_KEY_LEN {
-            true => Ok(self.state.key(key)),
-            false => Err(error::key_too_large(key.len(), MAX_KEY_LEN)),
-        }
-    }
-
     /// A snapshot may still read a table that has been dropped since.
     #[inline]
-    pub(crate) fn read(
+    pub(super) fn read(
         &self,
         key: &[u8],
         at: Option<&Snapshot>,
         out: &mut impl ValueBuffer,
     ) -> Result<bool> {
-        self.engine().health.check_open()?;
+        self.engine.health.check_open()?;
         if at.is_none() {
             self.state.check_exists()?;
         }
-        self.engine().tree.get(&self.key(key)?, at, out).lift()
+        self.engine.tree.get(&self.state.key(key)?, at, out).lift()
     }
 
     #[inline]
-    pub(crate) fn read_bytes(&self, key: &[u8], at: Option<&Snapshot>) -> Result<Option<Bytes>> {
+    pub(super) fn read_bytes(&self, key: &[u8], at: Option<&Snapshot>) -> Result<Option<Bytes>> {
         let mut value = Vec::new();
         Ok(self.read(key, at, &mut value)?.then(|| value.into()))
     }
@@ -100,7 +67,7 @@ impl Table {
     /// Its present name.
     pub fn name(&self) -> Result<String> {
         self.state.check_exists()?;
-        Ok(self.state.name.lock().clone())
+        Ok(self.state.name())
     }
 
     /// The value of `key`.
@@ -121,7 +88,7 @@ impl Table {
     }
 
     fn commit(&self, batch: Batch) -> Result<()> {
-        self.engine().commit(Request {
+        self.engine.commit(Request {
             batch,
             tables: std::slice::from_ref(&self.state),
             ..Request::default()
@@ -130,11 +97,11 @@ impl Table {
 
     fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         let value_len = value.map_or(0, <[u8]>::len);
-        let full = self.key(key)?;
+        let full = self.state.key(key)?;
         check_value_len(value_len)?;
-        self.engine().check_transaction_size((key.len() + value_len) as u64)?;
+        self.engine.options.check_transaction_size((key.len() + value_len) as u64)?;
         self.commit(Batch { ranges: &[], rows: &[Row::new(&full, value)] })?;
-        self.engine().tree.release_memory_of(value_len as u64);
+        self.engine.tree.release_memory_of(value_len as u64);
         Ok(())
     }
 
@@ -150,9 +117,9 @@ impl Table {
 
     /// Removes every key in `range`, at once. The work is by pages, and mostly in the background.
     pub fn delete_range(&self, range: impl KeyBounds) -> Result<()> {
-        let range = self.state.resolve(&range);
+        let range = self.state.resolve(ends(&range));
         if range.is_empty() {
-            return self.engine().check_writable().and(self.state.check_writable());
+            return self.engine.health.check_writable().and(self.state.check_writable());
         }
         self.commit(Batch { ranges: &[range], rows: &[] })
     }
@@ -175,7 +142,7 @@ impl Table {
         offset: usize,
         bytes: impl AsRef<[u8]>,
     ) -> Result<()> {
-        Transaction::run(&self.owner, u32::MAX, |txn| txn.modify(self, &key, offset, &bytes))
+        Transaction::run(&self.engine, u32::MAX, |txn| txn.modify(self, &key, offset, &bytes))
     }
 
     /// Sets `key` to `new` if its value is `expected`, and returns whether it was.
@@ -186,8 +153,8 @@ impl Table {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<bool> {
-        self.engine().check_writable().and(self.state.check_writable())?;
-        Transaction::run(&self.owner, u32::MAX, |txn| {
+        self.engine.health.check_writable().and(self.state.check_writable())?;
+        Transaction::run(&self.engine, u32::MAX, |txn| {
             let matches = txn.get(self, &key)?.as_deref() == expected;
             match new {
                 _ if !matches => {}
@@ -198,14 +165,32 @@ impl Table {
         })
     }
 
+    /// Fills an empty table from rows in ascending key order, and returns how many there were.
+    ///
+    /// It writes full pages directly, so it is much faster than `put`, and its input may be of any
+    /// size. The rows appear all at once, when they are durable. Until then the table reads as
+    /// empty, and a write to it gets [`Error::TableBusy`]. Other tables are not affected.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidInput`] if the table has rows or a key is out of order, and those of `put`.
+    /// The table is then as it was.
+    pub fn bulk_load<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<u64> {
+        let Engine { tree, health, committer, checkpointer, .. } = &*self.engine;
+        BulkLoad { table: &self.state, tree, health, committer, checkpointer }.run(rows)
+    }
+
     fn scan_now(&self, range: KeyRange) -> Scan {
-        let snapshot = self.engine().tree.snapshot();
+        let snapshot = self.engine.tree.snapshot();
         Scan::new(self, self.state.check_exists().map(|()| snapshot), range, None)
     }
 
     /// The rows in `range` as they are now, in key order. Later writes do not show in it.
     pub fn scan(&self, range: impl KeyBounds) -> Scan {
-        self.scan_now(self.state.resolve(&range))
+        self.scan_now(self.state.resolve(ends(&range)))
     }
 
     /// The rows whose keys start with `prefix`.
@@ -226,6 +211,6 @@ impl Table {
 
 impl fmt::Debug for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Table").field("name", &*self.state.name.lock()).finish_non_exhaustive()
+        f.debug_struct("Table").field("name", &self.state.name()).finish_non_exhaustive()
     }
 }

@@ -1,0 +1,24 @@
+//! Loading a snapshot, in key order, into a new database.
+
+use std::path::Path;
+
+use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+
+use super::copy::write_copy;
+use crate::error::{Lift, Result};
+use crate::health::Health;
+use crate::options::Options;
+
+/// Copies `tree` as it is now into the directory `to`, unless the database closes first.
+pub(crate) fn backup(tree: &Tree, health: &Health, options: &Options, to: &Path) -> Result<()> {
+    health.check_open()?;
+    let mut cursor = Cursor::new(tree.snapshot(), KeyRange::all(), false);
+    write_copy(options, to, |copy| {
+        let mut loader = Loader::new(copy);
+        while cursor.advance(tree).lift()? {
+            health.check_open()?;
+            loader.push(Key::from_slice(cursor.key()), cursor.take_value()).lift()?;
+        }
+        loader.flush().lift()
+    })
+}

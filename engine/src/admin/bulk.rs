@@ -1,0 +1,145 @@
+//! Bulk loading. The rows are not logged, so three things stand in for the log:
+//!
+//! - a row in the catalog, committed first, has recovery delete whatever an unfinished load wrote;
+//! - the tree hides the table from readers meanwhile;
+//! - a checkpoint holds all of them before that row is deleted, durably, and the table is shown.
+
+use std::sync::Arc;
+
+use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+
+use crate::catalog::keys::loading_key;
+use crate::catalog::{Status, TableState};
+use crate::commit::{Checkpoints, Committer, Request};
+use crate::error::{self, Error, Lift, Result};
+use crate::health::Health;
+use crate::lifecycle::Checkpointer;
+use crate::limits::check_value_len;
+use crate::log::{Batch, Row};
+
+/// A table to load, and the parts that the load uses.
+#[derive(Clone, Copy)]
+pub(crate) struct BulkLoad<'a> {
+    pub table: &'a Arc<TableState>,
+    pub tree: &'a Tree,
+    pub health: &'a Health,
+    pub committer: &'a Committer,
+    pub checkpointer: &'a Checkpointer,
+}
+
+impl BulkLoad<'_> {
+    /// Fills the table, and returns how many rows there were.
+    pub fn run<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        self,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<u64> {
+        // Checked again once writers are shut out, but by then the table's transactions conflict.
+        self.health.check_writable().and_then(|()| self.check_empty())?;
+        self.commit(Request {
+            tables: std::slice::from_ref(self.table),
+            status: Some((self.table, Status::Loading)),
+            ..Request::default()
+        })?;
+        let count = Started { load: self, marked: false }.fill(rows.into_iter())?;
+        self.health.check_not_halted().map(|()| count)
+    }
+
+    fn commit(&self, request: Request) -> Result<()> {
+        self.committer.commit(request, self.checkpointer)
+    }
+
+    fn check_empty(&self) -> Result<()> {
+        let mut cursor = Cursor::new(self.tree.snapshot(), self.table.range(), false);
+        self.table.check_exists()?;
+        self.health.check_open()?;
+        let has_rows = cursor.advance(self.tree).lift();
+        cursor.finish(self.tree);
+        if has_rows? {
+            let name = self.table.name();
+            return Err(error::invalid(format!(
+                "a bulk load needs an empty table, and {name:?} has rows"
+            )));
+        }
+        Ok(())
+    }
+}
+
+/// A load under way. Dropping it, after an error or a panic, undoes the load.
+struct Started<'a> {
+    load: BulkLoad<'a>,
+    /// Set while all rows in the table are the load's own.
+    marked: bool,
+}
+
+impl Started<'_> {
+    fn commit(
+        &self,
+        ranges: &[KeyRange],
+        rows: &[Row],
+        sync: bool,
+        status: Option<Status>,
+    ) -> Result<()> {
+        let status = status.map(|status| (&**self.load.table, status));
+        self.load.commit(Request {
+            batch: Batch { ranges, rows },
+            sync,
+            status,
+            cleanup: true,
+            ..Request::default()
+        })
+    }
+
+    fn fill<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &mut self,
+        rows: impl Iterator<Item = (K, V)>,
+    ) -> Result<u64> {
+        let BulkLoad { table, tree, health, committer, checkpointer } = self.load;
+        self.load.check_empty()?;
+        let marker = loading_key(table.id());
+        self.marked = true;
+        self.commit(&[], &[Row::new(&marker, Some(&[]))], false, None)?;
+        tree.veil(&table.range()).lift()?;
+
+        let (mut loader, mut last, mut count) = (Loader::new(tree), Key::new(), 0);
+        for (key, value) in rows {
+            let (key, value) = (table.key(key.as_ref())?, value.as_ref());
+            check_value_len(value.len())?;
+            count += 1;
+            if key <= last {
+                let detail = format!(
+                    "a bulk load needs ascending keys, and key {count} is not above the one before"
+                );
+                return Err(error::invalid(detail));
+            }
+            health.check_running()?;
+            committer.reserve().allocate(loader.unwritten() + value.len() as u64)?;
+            last.clone_from(&key);
+            loader.push(key, value.to_vec()).lift()?;
+        }
+        loader.flush().lift()?;
+        checkpointer.checkpoint()?;
+        self.commit(&[], &[Row::new(&marker, None)], true, None)?;
+        self.marked = false;
+        Ok(count)
+    }
+
+    fn end(&self) -> Result<()> {
+        let range = [self.load.table.range()];
+        if self.marked {
+            let marker = loading_key(self.load.table.id());
+            // Durably, since the step that failed may have made the load itself durable.
+            self.commit(&range, &[Row::new(&marker, None)], true, None)?;
+        }
+        self.commit(&[], &[], false, Some(Status::Live))
+    }
+}
+
+impl Drop for Started<'_> {
+    fn drop(&mut self) {
+        // A table that stayed hidden could not be trusted. Reopening sets it right.
+        match self.end() {
+            Ok(()) | Err(Error::Closed) => {}
+            Err(error) => drop(self.load.committer.halt(error)),
+        }
+    }
+}

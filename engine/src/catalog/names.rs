@@ -1,0 +1,157 @@
+//! Finding, creating, renaming and dropping tables by name.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+use tierstone_blockmgr::sync::Mutex;
+use tierstone_btree::{Cursor, Tree};
+
+use super::id::TableId;
+use super::keys::{LOADING, NAMED, NEXT_ID, entries, name_key};
+use super::table::TableState;
+use crate::error::{self, Error, Lift, Result};
+use crate::health::Health;
+use crate::log::{Batch, Row};
+
+pub(crate) const DEFAULT_NAME: &str = "default";
+
+/// What the catalog asks its caller to commit.
+pub(crate) struct Change<'a> {
+    pub batch: Batch<'a>,
+    /// A table that must take writes until this commit, and is dropped by it.
+    pub dropped: Option<&'a Arc<TableState>>,
+}
+
+pub(crate) struct Catalog {
+    tree: Arc<Tree>,
+    health: Arc<Health>,
+    /// The database's directory, for errors.
+    path: PathBuf,
+    default: Arc<TableState>,
+    /// Locked throughout any change to the catalog.
+    open: Mutex<Open>,
+}
+
+#[derive(Default)]
+struct Open {
+    tables: BTreeMap<TableId, Weak<TableState>>,
+    /// The size at which the entries of closed tables are next cleared out.
+    clear_at: usize,
+}
+
+impl Open {
+    fn state(&mut self, id: TableId, name: &str) -> Arc<TableState> {
+        if self.tables.len() >= self.clear_at {
+            self.tables.retain(|_, state| state.strong_count() > 0);
+            self.clear_at = 2 * self.tables.len() + 16;
+        }
+        let entry = self.tables.entry(id).or_default();
+        entry.upgrade().unwrap_or_else(|| {
+            let state = TableState::new(id, name);
+            *entry = Arc::downgrade(&state);
+            state
+        })
+    }
+}
+
+impl Catalog {
+    pub fn new(tree: Arc<Tree>, health: Arc<Health>, path: &Path) -> Self {
+        let default = TableState::new(TableId::DEFAULT, DEFAULT_NAME);
+        Self { tree, health, path: path.to_owned(), default, open: Mutex::default() }
+    }
+
+    pub fn default_table(&self) -> Arc<TableState> {
+        self.default.clone()
+    }
+
+    fn read_id(&self, key: &[u8]) -> Result<Option<TableId>> {
+        self.health.check_open()?;
+        let mut value = Vec::new();
+        let found = self.tree.get(key, None, &mut value).lift()?;
+        let malformed = || error::corrupt(&self.path, 0, "the catalog is malformed");
+        found.then(|| TableId::from_bytes(&value).ok_or_else(malformed)).transpose()
+    }
+
+    fn existing(&self, open: &mut Open, name: &str) -> Result<Arc<TableState>> {
+        if name == DEFAULT_NAME {
+            return Err(error::invalid("the default table cannot be renamed or dropped"));
+        }
+        let id = self.read_id(&name_key(name)?)?;
+        Ok(open.state(id.ok_or_else(|| error::no_such_table(name))?, name))
+    }
+
+    pub fn open_table(
+        &self,
+        name: &str,
+        create: bool,
+        commit: impl FnOnce(Change) -> Result<()>,
+    ) -> Result<Arc<TableState>> {
+        if name == DEFAULT_NAME {
+            return self.health.check_open().map(|()| self.default.clone());
+        }
+        let mut open = self.open.lock();
+        match self.existing(&mut open, name) {
+            Err(Error::NoSuchTable { .. }) if create => {}
+            other => return other,
+        }
+        let id = self.read_id(&NEXT_ID)?.unwrap_or(TableId::DEFAULT.next());
+        let (key, value, next) = (name_key(name)?, id.to_bytes(), id.next().to_bytes());
+        let rows = [Row::new(&NEXT_ID, Some(&next)), Row::new(&key, Some(&value))];
+        commit(Change { batch: Batch { ranges: &[], rows: &rows }, dropped: None })?;
+        Ok(open.state(id, name))
+    }
+
+    pub fn rename_table(
+        &self,
+        from: &str,
+        to: &str,
+        commit: impl FnOnce(Change) -> Result<()>,
+    ) -> Result<()> {
+        let mut open = self.open.lock();
+        let table = self.existing(&mut open, from)?;
+        let (old, new, id) = (name_key(from)?, name_key(to)?, table.id().to_bytes());
+        if to == DEFAULT_NAME || self.read_id(&new)?.is_some() {
+            return Err(error::table_exists(to));
+        }
+        let mut rows = [Row::new(&old, None), Row::new(&new, Some(&id))];
+        rows.sort_by_key(|row| row.key);
+        commit(Change { batch: Batch { ranges: &[], rows: &rows }, dropped: None })?;
+        table.set_name(to);
+        Ok(())
+    }
+
+    pub fn drop_table(&self, name: &str, commit: impl FnOnce(Change) -> Result<()>) -> Result<()> {
+        let mut open = self.open.lock();
+        let table = self.existing(&mut open, name)?;
+        commit(Change {
+            batch: Batch { ranges: &[table.range()], rows: &[Row::new(&name_key(name)?, None)] },
+            dropped: Some(&table),
+        })
+    }
+
+    /// What follows `kind` in each of the catalog's keys that start with it.
+    fn suffixes(&self, kind: [u8; 2]) -> Result<Vec<Vec<u8>>> {
+        self.health.check_open()?;
+        let mut cursor = Cursor::new(self.tree.snapshot(), entries(kind), false);
+        let mut entries = Vec::new();
+        while cursor.advance(&self.tree).lift()? {
+            entries.push(cursor.key()[kind.len()..].to_vec());
+        }
+        Ok(entries)
+    }
+
+    /// The tables whose bulk load began and has not finished.
+    pub fn unfinished_loads(&self) -> Result<Vec<TableId>> {
+        Ok(self.suffixes(LOADING)?.iter().filter_map(|id| TableId::from_bytes(id)).collect())
+    }
+
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        let stored = self.suffixes(NAMED)?;
+        let mut names: Vec<String> =
+            stored.iter().map(|name| String::from_utf8_lossy(name).into()).collect();
+        names.push(DEFAULT_NAME.into());
+        names.sort();
+        Ok(names)
+    }
+}

@@ -1,0 +1,216 @@
+//! Checkpoints: every table and the free space, as of one commit.
+//!
+//! The log is cut at that commit, so recovery replays exactly the commits that the checkpoint
+//! lacks. Old segments are deleted only after both headers name the new one.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, Ordering::Relaxed};
+use tierstone_blockmgr::{BlockManager, Manifest};
+use tierstone_btree::{Commit, Signal, Tree};
+
+use crate::commit::{Checkpoints, Committer};
+use crate::durability::Durability;
+use crate::error::{Error, Lift, Result, tolerate_full_disk};
+use crate::health::Health;
+use crate::log::Log;
+use crate::options::Options;
+use crate::stats::CheckpointStats;
+
+/// A free end of the file smaller than this is kept for the next writes.
+const TAIL_KEPT: u64 = 8 << 20;
+
+/// However small the log's limit, it may be passed by this much before writers wait.
+const LEAST_OVERRUN: u64 = 32 << 20;
+
+/// Every commit reads it, so it shares a cache line with nothing else.
+#[repr(align(128))]
+pub(crate) struct Checkpointer {
+    blocks: Arc<BlockManager>,
+    tree: Arc<Tree>,
+    log: Arc<Log>,
+    health: Arc<Health>,
+    committer: Arc<Committer>,
+    durability: Durability,
+    log_limit: u64,
+    running: Mutex<()>,
+    /// Raised when the log has passed its limit.
+    wanted: Signal,
+    /// Set when the log has grown far past its limit.
+    overdue: AtomicBool,
+    count: AtomicU64,
+    last_micros: AtomicU64,
+}
+
+/// Why a checkpoint is taken.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Occasion {
+    /// A caller waits for it.
+    Request,
+    /// Nobody waits, so it spreads its writes.
+    Background,
+    /// The free list moves even if nothing else has, and the file's free end goes.
+    Compaction,
+    /// It leaves no log.
+    Close,
+}
+
+impl Checkpointer {
+    pub fn new(
+        options: &Options,
+        blocks: Arc<BlockManager>,
+        tree: Arc<Tree>,
+        log: Arc<Log>,
+        health: Arc<Health>,
+        committer: Arc<Committer>,
+    ) -> Self {
+        Self {
+            blocks,
+            tree,
+            log,
+            health,
+            committer,
+            durability: options.durability,
+            log_limit: options.log_limit(),
+            running: Mutex::default(),
+            wanted: Signal::default(),
+            overdue: AtomicBool::default(),
+            count: AtomicU64::default(),
+            last_micros: AtomicU64::default(),
+        }
+    }
+
+    pub fn checkpoint_for(&self, occasion: Occasion) -> Result<()> {
+        let _running = self.running.lock();
+        match occasion {
+            Occasion::Close => self.health.check_not_halted()?,
+            _ => self.health.check_writable()?,
+        }
+        let commit =
+            self.committer.observe(self.write_checkpoint(occasion)).inspect_err(|error| {
+                // A write has landed on a damaged leaf. No checkpoint will ever succeed, so taking
+                // more writes would only put them at risk.
+                if let Error::Corrupt { .. } = error {
+                    self.committer.halt(error.clone());
+                }
+            })?;
+        self.committer.observe(self.release_space(occasion, commit))
+    }
+
+    fn write_checkpoint(&self, occasion: Occasion) -> Result<Commit> {
+        let started = Instant::now();
+        let mut writer = self.tree.upkeep();
+        writer.paced = occasion == Occasion::Background;
+        let paused = self.committer.pause();
+        let snapshot = self.tree.snapshot_from(paused.last());
+        if occasion == Occasion::Close {
+            self.log.go_down();
+        }
+        let (log, covered) = (self.log.rotate(), self.log.stats().pending_bytes);
+        drop(paused);
+
+        let commit = snapshot.commit();
+        self.committer.await_visible(commit)?;
+        let (root, capture) = writer.write_out(&snapshot, || self.blocks.capture()).lift()?;
+        drop((snapshot, writer));
+
+        let manifest = Manifest { root, commit: commit.0, log };
+        // The header vouches that the new segment exists.
+        self.log.sync_all()?;
+        if manifest != self.blocks.manifest() || occasion == Occasion::Compaction {
+            self.blocks.commit(capture, manifest).lift()?;
+            let micros = started.elapsed().as_micros() as u64;
+            self.count.fetch_add(1, Relaxed);
+            self.last_micros.store(micros, Relaxed);
+            tracing::info!(commit = commit.0, micros, "wrote a checkpoint");
+        }
+        self.log.forget(covered);
+        Ok(commit)
+    }
+
+    /// Gives back what the checkpoint at `commit` has made needless, and brings the log up.
+    fn release_space(&self, occasion: Occasion, commit: Commit) -> Result<()> {
+        // A header that failed halfway may name some other segment, which must then stay.
+        if self.blocks.is_settled() {
+            self.log.remove_before(self.blocks.manifest().log)?;
+        }
+        let spare = match occasion {
+            Occasion::Compaction | Occasion::Close => 0,
+            Occasion::Request | Occasion::Background => TAIL_KEPT + self.blocks.space().file / 8,
+        };
+        self.blocks.trim(self.committer.reserve().needed() + spare).lift()?;
+
+        if self.durability == Durability::Checkpoint
+            || occasion == Occasion::Close
+            || self.log.is_up()
+        {
+            return Ok(());
+        }
+        let paused = self.committer.pause();
+        if paused.last() != commit {
+            return Ok(());
+        }
+        // On a full disk the checkpoint stands. Commits find the log down, and try again.
+        tolerate_full_disk(self.log.start(commit, |start| self.blocks.amend(Some(start)).lift()))
+    }
+
+    /// Makes every commit so far durable.
+    pub fn sync(&self) -> Result<()> {
+        self.health.check_writable()?;
+        self.health.take_unreported()?;
+        if self.log.is_up() {
+            self.committer.observe(self.log.sync_all())
+        } else {
+            self.checkpoint()
+        }
+    }
+
+    /// Whether the log has passed its limit.
+    pub fn is_due(&self) -> bool {
+        self.log.stats().pending_bytes > self.log_limit
+    }
+
+    /// Sleeps until a checkpoint may be due, or for `timeout`.
+    pub(super) fn sleep(&self, timeout: Duration) {
+        self.wanted.wait(timeout);
+    }
+
+    /// Ends [`Checkpointer::sleep`].
+    pub(super) fn wake(&self) {
+        self.wanted.raise();
+    }
+
+    pub fn stats(&self) -> CheckpointStats {
+        CheckpointStats {
+            count: self.count.load(Relaxed),
+            last_micros: self.last_micros.load(Relaxed),
+        }
+    }
+}
+
+impl Checkpoints for Checkpointer {
+    #[inline]
+    fn note_log_size(&self, bytes: u64) {
+        if bytes > self.log_limit {
+            self.wake();
+            if bytes - self.log_limit > self.log_limit.max(LEAST_OVERRUN) {
+                self.overdue.store(true, Relaxed);
+            }
+        }
+    }
+
+    /// Back-pressure: on a slow disk, writers would otherwise grow the log without bound while
+    /// one checkpoint syncs.
+    #[inline]
+    fn await_overdue(&self) {
+        if self.overdue.load(Relaxed) {
+            let _finished = self.tree.stall(|| self.running.lock());
+            self.overdue.store(false, Relaxed);
+        }
+    }
+
+    fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_for(Occasion::Request)
+    }
+}
