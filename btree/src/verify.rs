@@ -2,10 +2,8 @@
 
 use tierstone_blockmgr::{Address, Audit, Result};
 
-use crate::key::KeyRange;
-use crate::node::{ANCHOR, Child, narrow};
-use crate::page::{Large, MAX_PAGE_LEN, Page, Stored};
-use crate::tree::Tree;
+use crate::cache::Storage;
+use crate::page::{Child, KeyRange, Large, MAX_PAGE_LEN, Page, Stored, TOP, narrow};
 
 /// What a check found to be sound.
 #[derive(Debug, Default)]
@@ -21,7 +19,7 @@ pub struct Census {
 }
 
 struct Check<'a> {
-    tree: &'a Tree,
+    storage: &'a Storage,
     audit: Audit<'a>,
     counted: &'a [KeyRange],
     census: Census,
@@ -34,7 +32,7 @@ impl Check<'_> {
     }
 
     fn require(&self, holds: bool, address: Address, otherwise: &str) -> Result<()> {
-        if holds { Ok(()) } else { Err(self.tree.blocks.damage(address, otherwise)) }
+        if holds { Ok(()) } else { Err(self.storage.blocks().damage(address, otherwise)) }
     }
 
     fn keys(&self, page: &Page, address: Address, range: &KeyRange) -> Result<()> {
@@ -45,7 +43,7 @@ impl Check<'_> {
 
     fn inner(&mut self, address: Address, parent_level: u8, range: &KeyRange) -> Result<()> {
         let bytes = self.read(address, MAX_PAGE_LEN)?;
-        let image = self.tree.decode_inner(address, &bytes, parent_level)?;
+        let image = self.storage.decode_inner(address, &bytes, parent_level)?;
         self.keys(&image.keys, address, range)?;
         for (i, &child) in image.children.iter().enumerate() {
             let mut range = range.clone();
@@ -61,7 +59,7 @@ impl Check<'_> {
 
     fn leaf(&mut self, Child { address, has_large }: Child, range: &KeyRange) -> Result<()> {
         let bytes = self.read(address, MAX_PAGE_LEN)?;
-        let page = self.tree.decode_leaf(address, bytes[..].into())?;
+        let page = self.storage.decode_leaf(address, bytes[..].into())?;
         self.keys(&page, address, range)?;
         for (rows, counted) in self.census.rows.iter_mut().zip(self.counted) {
             *rows += (page.lower_bound(&counted.end) - page.lower_bound(&counted.start)) as u64;
@@ -82,18 +80,15 @@ impl Check<'_> {
     }
 }
 
-impl Tree {
-    /// Checks every checksum, the order of all keys, and that each byte is used once or free.
-    /// Counts the rows in each of `counted`.
-    pub fn verify(&self, counted: &[KeyRange]) -> Result<Census> {
-        let audit = self.blocks.audit()?;
-        let root = audit.root();
-        let census = Census { rows: vec![0; counted.len()], ..Census::default() };
-        let mut check = Check { tree: self, audit, counted, census };
-        if !root.is_none() {
-            check.inner(root, ANCHOR, &KeyRange::all())?;
-        }
-        let (used_bytes, free_bytes) = check.audit.finish()?;
-        Ok(Census { used_bytes, free_bytes, ..check.census })
+/// Does the work of [`Tree::verify`](crate::Tree::verify).
+pub(crate) fn verify_checkpoint(storage: &Storage, counted: &[KeyRange]) -> Result<Census> {
+    let audit = storage.blocks().audit()?;
+    let root = audit.root();
+    let census = Census { rows: vec![0; counted.len()], ..Census::default() };
+    let mut check = Check { storage, audit, counted, census };
+    if !root.is_none() {
+        check.inner(root, TOP, &KeyRange::all())?;
     }
+    let (used_bytes, free_bytes) = check.audit.finish()?;
+    Ok(Census { used_bytes, free_bytes, ..check.census })
 }

@@ -170,7 +170,7 @@ impl Options {
         tierstone_btree::Config {
             cache_size: self.cache_size,
             page_size: self.page_size as usize,
-            patience: Duration::from_millis(if self.background { 25 } else { 0 }),
+            freeze_after: Duration::from_millis(if self.background { 25 } else { 0 }),
             read_only: self.blocks.read_only,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+use tierstone_btree::{Cursor, Key, KeyRange, Tree};
 
 use super::copy::write_copy;
 use crate::error::{Lift, Result};
@@ -14,7 +14,7 @@ pub(crate) fn backup(tree: &Tree, health: &Health, options: &Options, to: &Path)
     health.check_open()?;
     let mut cursor = Cursor::new(tree.snapshot(), KeyRange::all(), false);
     write_copy(options, to, |copy| {
-        let mut loader = Loader::new(copy);
+        let mut loader = copy.loader();
         while cursor.advance(tree).lift()? {
             health.check_open()?;
             loader.push(Key::from_slice(cursor.key()), cursor.take_value()).lift()?;

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+use tierstone_btree::{Cursor, Key, KeyRange, Tree};
 
 use crate::catalog::keys::loading_key;
 use crate::catalog::{Status, TableState};
@@ -98,9 +98,9 @@ impl Started<'_> {
         let marker = loading_key(table.id());
         self.marked = true;
         self.commit(&[], &[Row::new(&marker, Some(&[]))], false, None)?;
-        tree.veil(&table.range()).lift()?;
+        tree.begin_load(&table.range()).lift()?;
 
-        let (mut loader, mut last, mut count) = (Loader::new(tree), Key::new(), 0);
+        let (mut loader, mut last, mut count) = (tree.loader(), Key::new(), 0);
         for (key, value) in rows {
             let (key, value) = (table.key(key.as_ref())?, value.as_ref());
             check_value_len(value.len())?;

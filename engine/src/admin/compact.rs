@@ -47,7 +47,7 @@ impl Compactor {
     pub fn compact(&self) -> Result<()> {
         let _alone = self.running.lock();
         self.checkpointer.checkpoint()?;
-        self.tree.repack(|| self.keep_reserve().map_err(Lifted)).lift()?;
+        self.tree.compactor().repack(|| self.keep_reserve().map_err(Lifted)).lift()?;
         self.checkpointer.checkpoint()?;
 
         self.blocks.prefer_low(true);
@@ -58,7 +58,10 @@ impl Compactor {
             let used = space.file - space.free;
             // Blocks do not fill holes exactly.
             let boundary = used + used / 32;
-            self.tree.evacuate(boundary, || self.keep_reserve().map_err(Lifted)).lift()?;
+            self.tree
+                .compactor()
+                .evacuate(boundary, || self.keep_reserve().map_err(Lifted))
+                .lift()?;
             // The first checkpoint frees the blocks that moved, and the second moves what the
             // first could not place.
             self.checkpointer.checkpoint_for(Occasion::Compaction)?;

@@ -41,7 +41,7 @@ pub(super) fn write_copy(
         let tree = Tree::new(blocks.clone(), tree);
         fill(&tree)?;
         let (root, capture) =
-            tree.upkeep().write_out(&tree.snapshot(), || blocks.capture()).lift()?;
+            tree.lock_checkpoint().write_out(&tree.snapshot(), || blocks.capture()).lift()?;
         blocks.commit(capture, Manifest { root, ..Manifest::default() }).lift()?;
         blocks.trim(0).lift()?;
         dir.rename(PARTIAL_FILE, DATA_FILE).lift()?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use bytes::Bytes;
-use tierstone_btree::{Cursor, Key, KeyRange, Loader, Tree};
+use tierstone_btree::{Cursor, Key, KeyRange, Tree};
 
 use super::copy::write_copy;
 use crate::catalog::keys::{NAMED, NEXT_ID, name_key};
@@ -53,7 +53,7 @@ struct Rescue {
 impl Rescue {
     fn copy_rows(&mut self, from: &Tree, to: &Tree) -> Result<()> {
         let mut cursor = Cursor::new(from.snapshot(), KeyRange::all(), false);
-        let mut loader = Loader::new(to);
+        let mut loader = to.loader();
         loop {
             match cursor.advance(from).lift() {
                 Ok(true) => {}
@@ -94,7 +94,7 @@ impl Rescue {
         }
         let highest = self.tables.keys().next_back().expect("the default table is there");
         self.catalog.insert(Key::from_slice(&NEXT_ID), highest.next().to_bytes().into());
-        let mut loader = Loader::new(to);
+        let mut loader = to.loader();
         std::mem::take(&mut self.catalog)
             .into_iter()
             .try_for_each(|(key, value)| loader.push(key, value))

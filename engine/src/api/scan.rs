@@ -162,7 +162,7 @@ impl Scan {
     #[cold]
     fn finish(&mut self, error: Option<Error>) -> Option<Error> {
         for mut end in self.ends.iter_mut().filter_map(Option::take) {
-            end.cursor.finish(&self.engine.tree);
+            end.cursor.finish(&*self.engine.tree);
         }
         self.own = None;
         match std::mem::replace(&mut self.state, State::Done) {

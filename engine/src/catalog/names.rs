@@ -135,7 +135,7 @@ impl Catalog {
         self.health.check_open()?;
         let mut cursor = Cursor::new(self.tree.snapshot(), entries(kind), false);
         let mut entries = Vec::new();
-        while cursor.advance(&self.tree).lift()? {
+        while cursor.advance(&*self.tree).lift()? {
             entries.push(cursor.key()[kind.len()..].to_vec());
         }
         Ok(entries)

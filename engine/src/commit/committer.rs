@@ -135,7 +135,7 @@ impl Committer {
         self.sequencer.lock().recovered(commit);
         self.tree.publish(commit);
         for target in overgrown {
-            tolerate_full_disk(self.tree.tidy(&target).lift())?;
+            tolerate_full_disk(self.tree.shrink_overlay(&target).lift())?;
         }
         let size = batch.size();
         self.back_pressure.after_recovered(batch, size)?;
@@ -268,7 +268,7 @@ impl Committer {
             appended.look_ahead();
         }
         for target in &overgrown {
-            self.in_background(self.tree.tidy(target).lift());
+            self.in_background(self.tree.shrink_overlay(target).lift());
         }
         Ok(())
     }
@@ -317,7 +317,7 @@ impl Committer {
     ) -> Result<Vec<Target>> {
         let overgrown = targets.apply(&self.tree, request.batch, commit)?;
         if let Some((table, Status::Live)) = request.status {
-            self.tree.lift_veil(&table.range(), commit);
+            self.tree.end_load(&table.range(), commit);
         }
         match ticket.filter(|_| request.sync || self.durability == Durability::Sync) {
             Some(ticket) => self.publisher.publish_synced(commit, ticket, &self.log)?,

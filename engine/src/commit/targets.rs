@@ -26,7 +26,7 @@ impl Targets {
     /// The disk space that reconciling these leaves will take, besides that of the new rows.
     #[inline]
     pub fn reconcile_cost(&self) -> u64 {
-        self.0.iter().map(|(_, target)| target.rewrite_cost()).sum()
+        self.0.iter().map(|(_, target)| target.disk_cost()).sum()
     }
 
     /// Adds the batch's versions to the tree. Returns the leaves whose overlays have grown so

@@ -84,7 +84,7 @@ impl Background {
     pub(super) fn wake(&self) {
         self.checkpointer.wake();
         let Pauses { sync, maintenance, checkpoint } = &self.pauses;
-        for signal in [sync, maintenance, checkpoint, &self.tree.needs_maintenance] {
+        for signal in [sync, maintenance, checkpoint, self.tree.needs_maintenance()] {
             signal.raise();
         }
     }
@@ -113,7 +113,7 @@ impl Background {
             match self.tree.maintain(|| !self.is_running()).lift() {
                 // Writers keep raising the signal, and would make it spin.
                 Ok(true) => self.pauses.maintenance.wait(SOON),
-                Ok(false) => self.tree.needs_maintenance.wait(IDLE),
+                Ok(false) => self.tree.needs_maintenance().wait(IDLE),
                 Err(error) => self.back_off(error, &self.pauses.maintenance),
             }
         }

@@ -100,7 +100,7 @@ impl Checkpointer {
 
     fn write_checkpoint(&self, occasion: Occasion) -> Result<Commit> {
         let started = Instant::now();
-        let mut writer = self.tree.upkeep();
+        let mut writer = self.tree.lock_checkpoint();
         writer.paced = occasion == Occasion::Background;
         let paused = self.committer.pause();
         let snapshot = self.tree.snapshot_from(paused.last());

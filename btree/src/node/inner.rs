@@ -1,0 +1,198 @@
+//! Inner nodes, and what they are built from.
+
+use std::sync::Arc;
+
+use tierstone_blockmgr::Address;
+use tierstone_blockmgr::sync::Mutex;
+
+use super::base::Heat;
+use super::leaf::Leaf;
+use crate::memory::{
+    ALLOCATION_OVERHEAD, Budget, Charge, Garbage, Gauge, Guard, Memory, Shared, Slice, Slot,
+};
+use crate::page::{Child, Commit, InnerImage, Key, Page, ROW_OVERHEAD, Stored};
+
+pub(crate) const NODE_MEMORY: usize = size_of::<Node>() + 2 * ALLOCATION_OVERHEAD;
+
+/// A child on its way into a new inner node.
+#[derive(Default)]
+pub(crate) struct Entry {
+    /// The lowest key of its range. That of a node's first child is not stored.
+    pub start: Key,
+    pub child: Child,
+    pub node: Option<Shared<Node>>,
+}
+
+impl Entry {
+    /// Its share of a page.
+    pub fn size(&self) -> usize {
+        self.start.len() + ROW_OVERHEAD + Child::LEN
+    }
+}
+
+#[cfg_attr(shuttle, allow(clippy::large_enum_variant))] // Its locks are large.
+#[repr(u8)] // So that the tag is in the cache line that is read first.
+pub(crate) enum Node {
+    Inner(Inner),
+    Leaf(Leaf),
+}
+
+impl Node {
+    #[inline]
+    pub fn inner(&self) -> &Inner {
+        match self {
+            Self::Inner(inner) => inner,
+            Self::Leaf(_) => unreachable!("a leaf above level 0"),
+        }
+    }
+
+    #[inline]
+    pub fn leaf(&self) -> &Leaf {
+        match self {
+            Self::Leaf(leaf) => leaf,
+            Self::Inner(_) => unreachable!("an inner node at level 0"),
+        }
+    }
+}
+
+/// Which leaf a key leads to.
+#[derive(Clone, Copy)]
+pub(crate) enum Side {
+    /// The one whose range holds it.
+    At,
+    /// The one whose range holds the keys just below it.
+    Below,
+}
+
+pub(crate) struct Inner {
+    /// 1 for the parents of leaves.
+    pub level: u8,
+    pub keys: Page,
+    /// The children that are in memory. They change under the latch.
+    pub slots: Slice<Slot<Node>>,
+    pub latch: Mutex<InnerState>,
+    pub heat: Heat,
+    pub charge: Charge,
+}
+
+pub(crate) struct InnerState {
+    pub children: Slice<Child>,
+    /// Changes since it was read or written.
+    pub changes: u64,
+    pub retired: bool,
+}
+
+impl Inner {
+    fn assemble(
+        budget: &Arc<Budget>,
+        image: InnerImage,
+        slots: Slice<Slot<Node>>,
+        changes: u64,
+    ) -> Shared<Node> {
+        let InnerImage { level, children, keys } = image;
+        let per_child = size_of::<Child>() + size_of::<Slot<Node>>();
+        let memory =
+            NODE_MEMORY + keys.bytes().len() + slots.len() * per_child + 3 * ALLOCATION_OVERHEAD;
+        Shared::new(Node::Inner(Self {
+            level,
+            keys,
+            slots,
+            latch: Mutex::new(InnerState { children, changes, retired: false }),
+            heat: Heat::default(),
+            charge: budget.charge(Gauge::Inner, memory),
+        }))
+    }
+
+    /// A node that equals its block.
+    pub fn loaded(budget: &Arc<Budget>, image: InnerImage) -> Shared<Node> {
+        let slots = Slice::from_fn(image.children.len(), |_| Slot::new(None));
+        Self::assemble(budget, image, slots, 0)
+    }
+
+    /// A node with one child, that needs no block to be made again.
+    pub fn above(budget: &Arc<Budget>, level: u8, address: Address) -> Shared<Node> {
+        let keys = Page::build([].into_iter());
+        Self::loaded(
+            budget,
+            InnerImage { level, children: Slice::from_fn(1, |_| Child::at(address)), keys },
+        )
+    }
+
+    /// A node that has yet to be written. It takes the entries' nodes.
+    pub fn build(budget: &Arc<Budget>, level: u8, entries: &mut [Entry]) -> Shared<Node> {
+        let keys = Page::build(entries[1..].iter().map(|e| (&e.start[..], Stored::Inline(&[]))));
+        let children = Slice::from_fn(entries.len(), |i| entries[i].child);
+        let slots = Slice::from_fn(entries.len(), |i| Slot::new(entries[i].node.take()));
+        Self::assemble(budget, InnerImage { level, children, keys }, slots, 1)
+    }
+
+    pub fn encode(&self, state: &InnerState) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(3 + self.size());
+        bytes.push(self.level);
+        bytes.extend_from_slice(&(state.children.len() as u16).to_le_bytes());
+        for child in state.children.iter() {
+            bytes.extend_from_slice(&child.address.0);
+            bytes.push(child.has_large.into());
+        }
+        bytes.extend_from_slice(self.keys.bytes());
+        bytes
+    }
+
+    pub fn size(&self) -> usize {
+        self.keys.bytes().len() + self.slots.len() * Child::LEN
+    }
+
+    /// The child that `key` leads to.
+    #[inline]
+    pub fn route(&self, key: &[u8], side: Side) -> usize {
+        match (self.keys.search(key), side) {
+            (Ok(i), Side::At) => i + 1,
+            (Ok(i) | Err(i), _) => i,
+        }
+    }
+
+    /// The lowest key of child `i`, given the node's own.
+    pub fn start_of(&self, i: usize, own: &[u8]) -> Key {
+        i.checked_sub(1).map_or_else(|| Key::from_slice(own), |key| self.keys.key(key))
+    }
+
+    pub fn has_resident_children(&self) -> bool {
+        !self.slots.iter().all(Slot::is_empty)
+    }
+
+    /// The leaf at `i`, which is brought into memory without its rows if need be. `None` means that
+    /// this node has been retired.
+    pub fn leaf_at(&self, i: usize, memory: &Memory) -> Option<Shared<Node>> {
+        self.heat.warm();
+        let state = self.latch.lock();
+        (!state.retired).then(|| {
+            self.slots[i].get(&memory.pin()).unwrap_or_else(|| {
+                let node = Leaf::stub(memory.budget(), state.children[i]);
+                self.slots[i].replace(Some(node.clone()), &mut memory.garbage());
+                node
+            })
+        })
+    }
+
+    /// Its leaves that have versions up to `horizon`: a key of each, and the size of its overlay.
+    pub fn dirty_leaves(&self, horizon: Commit, guard: &Guard) -> Vec<(Key, u64)> {
+        let dirty = |slot: &Slot<Node>| {
+            let overlay = slot.load(guard)?.get().leaf().overlay.load(guard)?;
+            (overlay.oldest() <= horizon).then(|| (overlay.first_key(), overlay.bytes()))
+        };
+        self.slots.iter().filter(|_| self.level == 1).filter_map(dirty).collect()
+    }
+
+    /// Retires the node, and returns its children for the nodes that replace it.
+    pub fn dissolve(&self, guard: &Guard, garbage: &mut Garbage) -> Vec<Entry> {
+        let mut state = self.latch.lock();
+        state.retired = true;
+        garbage.bytes += self.charge.release();
+        let entry = |i| Entry {
+            start: self.start_of(i, &[]),
+            child: state.children[i],
+            node: self.slots[i].get(guard),
+        };
+        (0..self.slots.len()).map(entry).collect()
+    }
+}

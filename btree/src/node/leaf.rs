@@ -1,0 +1,189 @@
+//! A leaf: the address of its block, whichever of its rows are in memory, and its overlay.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tierstone_blockmgr::sync::{AtomicU64, Mutex};
+
+use super::base::{Base, Heat};
+use super::inner::{NODE_MEMORY, Node};
+use super::overlay::{Overlay, prefetch_hinted};
+use crate::memory::{Budget, Charge, Garbage, Gauge, Guard, Memory, Shared, Slot, prefetch};
+use crate::page::{Child, Commit, Stored, hash};
+
+/// The fields that a read uses come first, to share cache lines.
+#[repr(C)]
+pub(crate) struct Leaf {
+    /// All the rows of its block. It is filled under the latch, and evicted at any time.
+    pub base: Slot<Base>,
+    /// Where the base's or the excerpt's bytes are, so that both hops are fetched at once.
+    bytes_hint: AtomicUsize,
+    /// A Bloom filter of the overlay's keys.
+    filter: [AtomicU64; 4],
+    /// Written and replaced under the latch.
+    pub overlay: Slot<Overlay>,
+    /// Where the overlay's keys are, for the same reason.
+    keys_hint: AtomicUsize,
+    /// Some of the rows, while there is no base. It changes as the base does.
+    pub excerpt: Slot<Base>,
+    /// From the reads that need the whole base: scans, and those of keys that it lacks.
+    pub heat: Heat,
+    pub child: Child,
+    pub latch: Mutex<LeafState>,
+    /// Held by whoever is reconciling the leaf. Writers go on meanwhile.
+    pub claim: Mutex<()>,
+    charge: Charge,
+}
+
+#[derive(Default)]
+pub(crate) struct LeafState {
+    pub retired: bool,
+    /// The overlay is not looked at again before its versions have this size.
+    pub shrink_at: u64,
+    /// The number of the last read of its block for a reader, since the leaf came into memory.
+    pub last_miss: Option<u32>,
+}
+
+impl LeafState {
+    /// Whether an overlay with versions of this size is due to be shrunk.
+    #[inline]
+    pub fn is_overgrown(&self, filled: u64, page_size: usize) -> bool {
+        filled >= self.shrink_at.max(2 * page_size as u64)
+    }
+}
+
+/// A key's word in a filter, and its bits there.
+#[inline]
+fn filter_bits(key: &[u8]) -> (usize, u64) {
+    let hash = hash(key);
+    ((hash >> 62) as usize, 1 << (hash & 63) | 1 << (hash >> 6 & 63))
+}
+
+/// Replaces a base or an excerpt, and moves its memory from the budget to the garbage.
+fn replace(slot: &Slot<Base>, new: Option<Shared<Base>>, guard: &Guard, garbage: &mut Garbage) {
+    let old = slot.load(guard);
+    if old.is_some() || new.is_some() {
+        garbage.bytes += old.map_or(0, |old| old.release());
+        slot.replace(new, garbage);
+    }
+}
+
+impl Leaf {
+    pub fn stub(budget: &Arc<Budget>, child: Child) -> Shared<Node> {
+        Shared::new(Node::Leaf(Self {
+            base: Slot::new(None),
+            bytes_hint: AtomicUsize::new(0),
+            filter: std::array::from_fn(|_| AtomicU64::new(0)),
+            overlay: Slot::new(None),
+            keys_hint: AtomicUsize::new(0),
+            excerpt: Slot::new(None),
+            heat: Heat::default(),
+            child,
+            latch: Mutex::default(),
+            claim: Mutex::default(),
+            charge: budget.charge(Gauge::Clean, NODE_MEMORY),
+        }))
+    }
+
+    /// Whether it has a base or an excerpt.
+    pub fn has_rows(&self) -> bool {
+        !self.base.is_empty() || !self.excerpt.is_empty()
+    }
+
+    /// What its block has under `key`, if the rows in memory can tell. That counts as a use.
+    #[inline]
+    pub fn find_resident<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Option<Stored<'g>>> {
+        let base = self.base.load(guard);
+        let rows = base.or_else(|| self.excerpt.load(guard))?.get();
+        let Ok(row) = rows.page.search(key) else {
+            return base.map(|_| {
+                self.heat.warm();
+                None
+            });
+        };
+        rows.heat(row).warm();
+        Some(Some(rows.page.row(row).1))
+    }
+
+    /// Keeps `base` and no excerpt. This and the next two are called under the latch.
+    pub fn set_base(&self, base: Shared<Base>, guard: &Guard, garbage: &mut Garbage) {
+        self.bytes_hint.store(base.page.bytes().as_ptr().addr(), Relaxed);
+        replace(&self.base, Some(base), guard, garbage);
+        replace(&self.excerpt, None, guard, garbage);
+    }
+
+    /// Keeps `excerpt`, if there is one, and no base.
+    pub fn set_excerpt(&self, excerpt: Option<Shared<Base>>, guard: &Guard, garbage: &mut Garbage) {
+        let bytes = excerpt.as_ref().map_or(0, |excerpt| excerpt.page.bytes().as_ptr().addr());
+        self.bytes_hint.store(bytes, Relaxed);
+        replace(&self.excerpt, excerpt, guard, garbage);
+        replace(&self.base, None, guard, garbage);
+    }
+
+    /// Adds a version, and returns the size of all. The leaf is latched, or not yet in the tree.
+    pub fn add(&self, memory: &Memory, key: &[u8], commit: Commit, value: Option<&[u8]>) -> u64 {
+        if self.overlay.is_empty() {
+            self.overlay.replace(Some(self.new_overlay(memory.budget())), &mut memory.garbage());
+        }
+        let guard = memory.pin();
+        let overlay = self.overlay.load(&guard).expect("it was just made");
+        self.insert(&overlay, key, commit, value);
+        overlay.filled()
+    }
+
+    /// Adds a version to its `overlay`. Publishing the commit orders all this before any read
+    /// that needs it.
+    #[inline]
+    pub fn insert(&self, overlay: &Overlay, key: &[u8], commit: Commit, value: Option<&[u8]>) {
+        // What has not changed is not written, so that readers keep the cache line.
+        let (word, bits) = filter_bits(key);
+        let filter = self.filter[word].load(Relaxed);
+        if filter & bits != bits {
+            self.filter[word].store(filter | bits, Relaxed);
+        }
+        let hint = overlay.insert(key, commit, value);
+        if hint != self.keys_hint.load(Relaxed) {
+            self.keys_hint.store(hint, Relaxed);
+        }
+    }
+
+    /// False only if the overlay has no published version of `key`.
+    #[inline]
+    pub fn overlay_may_have(&self, key: &[u8]) -> bool {
+        let (word, bits) = filter_bits(key);
+        self.filter[word].load(Relaxed) & bits == bits
+    }
+
+    #[inline]
+    pub fn prefetch_rows(&self) {
+        self.base.prefetch(1);
+        prefetch(self.bytes_hint.load(Relaxed), 8);
+    }
+
+    #[inline]
+    pub fn prefetch_overlay(&self) {
+        if !self.overlay.is_empty() {
+            self.overlay.prefetch(3);
+            prefetch_hinted(self.keys_hint.load(Relaxed));
+        }
+    }
+
+    /// An overlay for this leaf, not yet linked.
+    pub fn new_overlay(&self, budget: &Arc<Budget>) -> Shared<Overlay> {
+        Shared::new(Overlay::new(budget, self.disk_cost()))
+    }
+
+    /// The disk space that reconciling it takes: the old block again, and the rounding of a split.
+    pub fn disk_cost(&self) -> usize {
+        self.child.address.stored_len() + 1024
+    }
+
+    /// Marks the leaf as replaced, and moves its memory from the budget to the garbage.
+    pub fn retire(&self, state: &mut LeafState, guard: &Guard, garbage: &mut Garbage) {
+        state.retired = true;
+        let rows = [&self.base, &self.excerpt].map(|slot| slot.load(guard));
+        garbage.bytes += self.charge.release()
+            + rows.iter().flatten().map(|rows| rows.release()).sum::<u64>()
+            + self.overlay.load(guard).map_or(0, |overlay| overlay.release());
+    }
+}

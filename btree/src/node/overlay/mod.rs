@@ -1,0 +1,287 @@
+//! A leaf's committed versions: by key, and newest first. It only ever grows.
+//!
+//! One writer inserts while any number read, and nothing is freed before the whole overlay is.
+//! A reader finds every version that was there when it began. Keys are in arrays rather than a
+//! linked structure, so that a search costs about one cache miss, and a scan can fetch ahead.
+//!
+//! The submodules are sound only together with this one. They rely on links never leaving their
+//! arena, and on one writer. [`Overlay::insert`] is the only way to a change: it holds the arena's
+//! lock, and links nothing but what it has found in that arena or taken from it.
+
+#![allow(unsafe_code)]
+
+mod arena;
+mod bucket;
+mod directory;
+mod sorted;
+mod version;
+
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use self::arena::Arena;
+use self::bucket::{Bucket, LARGEST};
+pub(crate) use self::bucket::{Place, prefetch_hinted};
+use self::directory::Directory;
+pub(crate) use self::version::Version;
+use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
+use crate::page::{Commit, Key};
+
+/// Remembers a [`Place`] without borrowing its overlay.
+#[derive(Clone, Copy)]
+pub(crate) struct Mark {
+    overlay: u64,
+    bucket: NonNull<bucket::Header>,
+    slot: usize,
+    word: u64,
+}
+
+// SAFETY: a mark gives no access by itself, and an overlay may be read from any thread.
+unsafe impl Send for Mark {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Mark {}
+
+pub(crate) struct Overlay {
+    directory: Directory,
+    /// Never repeats, so that a [`Mark`] cannot be taken for another overlay's.
+    id: u64,
+    oldest: AtomicU64,
+    /// The size of its versions.
+    filled: AtomicU64,
+    /// Keys that scans have stepped over.
+    steps: AtomicU64,
+    /// Whether it has answered a get.
+    read: AtomicBool,
+    arena: Arena,
+    disk: Charge,
+}
+
+impl Overlay {
+    /// `disk` is the disk space that reconciling its leaf would take without it.
+    pub fn new(budget: &Arc<Budget>, disk: usize) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            directory: Directory::new(),
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            oldest: AtomicU64::new(Commit::MAX.0),
+            filled: AtomicU64::new(0),
+            steps: AtomicU64::new(0),
+            read: AtomicBool::new(false),
+            arena: Arena::new(
+                budget.charge(Gauge::Dirty, size_of::<Self>() + 2 * ALLOCATION_OVERHEAD),
+            ),
+            disk: budget.charge(Gauge::Disk, disk),
+        }
+    }
+
+    /// Its memory, or zero once it is released.
+    pub fn bytes(&self) -> u64 {
+        self.arena.charge.bytes()
+    }
+
+    /// The size of its versions.
+    pub fn filled(&self) -> u64 {
+        self.filled.load(Relaxed)
+    }
+
+    /// Ends its charges, and returns its memory.
+    pub fn release(&self) -> u64 {
+        self.disk.release();
+        self.arena.charge.release()
+    }
+
+    /// Its oldest version's commit.
+    pub fn oldest(&self) -> Commit {
+        Commit(self.oldest.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn note_read(&self) {
+        if !self.was_read() {
+            self.read.store(true, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub fn was_read(&self) -> bool {
+        self.read.load(Relaxed)
+    }
+
+    /// Adds a scan's steps. Returns whether they have passed another multiple of `limit`.
+    pub fn charge_steps(&self, steps: u64, limit: u64) -> bool {
+        self.steps.fetch_add(steps, Relaxed) % limit + steps >= limit
+    }
+
+    /// Adds a version. Commits may arrive out of order, but those of one key are cheapest in order.
+    /// Returns a hint for [`prefetch_hinted`].
+    pub fn insert(&self, key: &[u8], commit: Commit, value: Option<&[u8]>) -> usize {
+        let space = &mut self.arena.lock();
+        let new = Version::new(space, key, commit, value);
+        let bucket = match self.directory.search(|low| low <= key).before {
+            None => self.put(0, Bucket::new(space, None, &[new], 2)),
+            Some((at, bucket)) => match bucket.add(new) {
+                Ok(()) => bucket,
+                Err(all) if bucket.capacity() < LARGEST => {
+                    let capacity = (4 * bucket.capacity()).min(LARGEST);
+                    self.put(at, Bucket::new(space, bucket.low(), &all, capacity))
+                }
+                Err(all) => {
+                    let (left, right) = all.split_at(all.len() / 2);
+                    let halves = [(bucket.low(), left), (Some(right[0]), right)]
+                        .map(|(low, half)| Bucket::new(space, low, half, LARGEST));
+                    self.directory.split(space, at, halves);
+                    halves[1]
+                }
+            },
+        };
+        self.filled.store(self.filled() + new.size() as u64, Relaxed);
+        self.oldest.store(self.oldest().min(commit).0, Relaxed);
+        bucket.hint()
+    }
+
+    fn put<'a>(&self, at: usize, bucket: Bucket<'a>) -> Bucket<'a> {
+        self.directory.replace(at, bucket);
+        bucket
+    }
+
+    /// What a reader at `at` sees of `key`.
+    #[inline]
+    pub fn get(&self, key: &[u8], at: Commit) -> Option<Version<'_>> {
+        let (_, bucket) = self.directory.search(|low| low <= key).before?;
+        let (_, place) = bucket.search(key).after.filter(|&(_, place)| bucket.is_at(place, key))?;
+        place.newest().as_of(at)
+    }
+
+    /// The first key from `key` on.
+    #[inline]
+    pub fn seek(&self, key: &[u8]) -> Option<Place<'_>> {
+        let buckets = self.directory.search(|low| low <= key);
+        let within = buckets.before?.1.search(key).after.map(|(_, place)| place);
+        within.or_else(|| buckets.after?.1.place(0))
+    }
+
+    /// The greatest key below `key`.
+    pub fn below(&self, key: &[u8]) -> Option<Place<'_>> {
+        let (_, bucket) = self.directory.search(|low| low < key).before?;
+        bucket.search(key).before.map(|(_, place)| place)
+    }
+
+    /// The key after one of its own.
+    #[inline]
+    pub fn after<'a>(&'a self, place: Place<'a>) -> Option<Place<'a>> {
+        place.next().or_else(|| self.directory.search(|low| low <= place.key()).after?.1.place(0))
+    }
+
+    /// The newest version of each key, in order.
+    pub fn newest(&self) -> impl Iterator<Item = Version<'_>> {
+        const AHEAD: usize = 8;
+        let first = self.seek(&[]).inspect(|first| first.prefetch(0..AHEAD));
+        std::iter::successors(first, |&place| self.after(place))
+            .inspect(|place| place.prefetch(AHEAD..AHEAD + 1))
+            .map(Place::newest)
+    }
+
+    /// Every version, by key and then newest first.
+    pub fn versions(&self) -> impl Iterator<Item = Version<'_>> {
+        self.newest().flat_map(Version::history)
+    }
+
+    /// A key that is surely in its leaf's range, or an empty one while it has no version.
+    pub fn first_key(&self) -> Key {
+        self.seek(&[]).map_or_else(Key::new, |place| Key::from_slice(place.key()))
+    }
+
+    /// Marks what `find` finds in this overlay.
+    #[inline]
+    pub fn mark(&self, find: impl for<'a> FnOnce(&'a Self) -> Option<Place<'a>>) -> Option<Mark> {
+        // A place that borrows for every `'a` comes from this overlay, or from an immortal one.
+        let Place { bucket, slot, word } = find(self)?;
+        Some(Mark { overlay: self.id, bucket: bucket.header, slot, word })
+    }
+
+    #[inline]
+    pub fn at(&self, mark: Mark) -> Place<'_> {
+        assert_eq!(mark.overlay, self.id, "a mark is used with its own overlay");
+        // SAFETY: the mark was made from a bucket of this overlay, as its id shows.
+        let bucket = unsafe { Bucket::from_raw(mark.bucket) };
+        Place { bucket, slot: mark.slot, word: mark.word }
+    }
+}
+
+/// Puts versions that come by key and then newest first in the order that is cheapest to insert.
+pub(crate) fn oldest_first<'a>(versions: impl Iterator<Item = Version<'a>>) -> Vec<Version<'a>> {
+    let mut versions: Vec<Version> = versions.collect();
+    versions.chunk_by_mut(|a, b| a.key() == b.key()).for_each(<[_]>::reverse);
+    versions
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cmp::Reverse;
+    use std::sync::atomic::Ordering::{Acquire, Release};
+
+    use super::*;
+
+    /// Keys of several lengths, some of which differ only far beyond what a word holds.
+    fn key(n: u64) -> Vec<u8> {
+        let padding = vec![b'-'; (n % 3 * 9) as usize];
+        [&[(n % 7) as u8 * 42][..], &padding, n.to_string().as_bytes()].concat()
+    }
+
+    #[test]
+    fn versions_sort_by_key_then_newest_first_in_whatever_order_they_arrive() {
+        for keys in [1, 3, 50, 1500] {
+            let budget = Arc::new(Budget::new(1 << 20));
+            let overlay = Overlay::new(&budget, 0);
+            let value = |n: u64| (!n.is_multiple_of(7)).then(|| vec![n as u8; n as usize % 300]);
+            for n in (0..3000).map(|n| n * 389 % 3000) {
+                overlay.insert(&key(n % keys), Commit(n + 1), value(n).as_deref());
+            }
+            let mut expected: Vec<_> = (0..3000).map(|n| (key(n % keys), Commit(n + 1))).collect();
+            expected.sort_by_key(|(key, commit)| (key.clone(), Reverse(*commit)));
+            let found = overlay.versions().map(|v| (v.key().to_vec(), v.commit()));
+            assert_eq!(found.collect::<Vec<_>>(), expected);
+
+            for n in 0..3000 {
+                let (key, commit) = (key(n % keys), Commit(n + 1));
+                assert_eq!(overlay.get(&key, commit).unwrap().value(), value(n).as_deref());
+                let below = expected[..expected.partition_point(|(other, _)| *other < key)].last();
+                assert_eq!(overlay.below(&key).map(Place::key), below.map(|(key, _)| &key[..]));
+                let absent = [&key[..], &[0]].concat();
+                let above = expected.get(expected.partition_point(|(other, _)| *other < absent));
+                assert_eq!(overlay.seek(&absent).map(Place::key), above.map(|(key, _)| &key[..]));
+                assert!(overlay.get(&absent, Commit::MAX).is_none());
+            }
+            assert_eq!(overlay.oldest(), Commit(1));
+            drop(overlay);
+            assert_eq!(budget.get(Gauge::Dirty), 0);
+        }
+    }
+
+    #[test]
+    fn a_reader_finds_each_earlier_key_once_while_a_writer_shifts_and_splits() {
+        const KEYS: u64 = 700;
+        for _ in 0..40 {
+            let overlay = Overlay::new(&Arc::new(Budget::new(1 << 20)), 0);
+            let published = AtomicU64::new(0);
+            std::thread::scope(|scope| {
+                scope.spawn(|| {
+                    for n in 1..=KEYS {
+                        overlay.insert(&key(n * 389), Commit(n), None);
+                        published.store(n, Release);
+                    }
+                });
+                let mut at = 0;
+                while at < KEYS {
+                    at = published.load(Acquire);
+                    let seen = overlay.newest().filter(|version| version.commit().0 <= at);
+                    let seen: Vec<&[u8]> = seen.map(Version::key).collect();
+                    assert!(seen.is_sorted_by(|a, b| a < b));
+                    assert_eq!(seen.len() as u64, at);
+                    assert!(seen.iter().all(|key| overlay.get(key, Commit(at)).is_some()));
+                }
+            });
+        }
+    }
+}

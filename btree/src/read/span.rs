@@ -1,0 +1,161 @@
+//! What a cursor has yet to read of one leaf: the rows of its base, and among them the versions of
+//! its overlay.
+
+use std::ops::Range;
+
+use crate::memory::Shared;
+use crate::mvcc::Ranges;
+use crate::node::{Base, Mark, Overlay, Place, Version};
+use crate::page::{Commit, KeyRange, Page, RowRanges};
+
+/// How many rows, and how many versions, are on their way from memory while one is read.
+const ROWS_AHEAD: usize = 12;
+const VERSIONS_AHEAD: usize = 6;
+
+/// The next key of the overlay that the cursor sees.
+#[derive(Clone, Copy)]
+struct Edit {
+    mark: Mark,
+    /// Whether the base has its key too.
+    replaces_row: bool,
+}
+
+pub(crate) struct Span {
+    pub range: KeyRange,
+    pub base: Option<Shared<Base>>,
+    pub overlay: Option<Shared<Overlay>>,
+    pub ranges: Option<Box<Ranges>>,
+    backward: bool,
+    at: Commit,
+    rows: Range<usize>,
+    /// How many of the rows come before the edit.
+    before_edit: usize,
+    edit: Option<Edit>,
+    /// Whether the range leaves out some of the leaf's keys at the far end.
+    cut_short: bool,
+}
+
+impl Span {
+    /// A span with nothing in it, for a reader `at` some commit.
+    pub fn new(at: Commit, backward: bool) -> Self {
+        Self {
+            range: KeyRange::new(&[], &[]),
+            base: None,
+            overlay: None,
+            ranges: None,
+            backward,
+            at,
+            rows: 0..0,
+            before_edit: 0,
+            edit: None,
+            cut_short: false,
+        }
+    }
+
+    pub fn clear(&mut self) {
+        (self.base, self.overlay, self.edit) = (None, None, None);
+        (self.rows, self.before_edit) = (0..0, 0);
+    }
+
+    /// Starts on the base and the overlay. `clipped` says whether the range's start, and its end,
+    /// are not the leaf's own.
+    pub fn begin(&mut self, clipped: [bool; 2]) {
+        self.cut_short = clipped[usize::from(!self.backward)];
+        if let Some(Base { page, .. }) = self.base.as_deref() {
+            let start = if clipped[0] { page.lower_bound(&self.range.start) } else { 0 };
+            let end = if clipped[1] { page.lower_bound(&self.range.end) } else { page.count() };
+            self.rows = start..end.max(start);
+            let first = self.rows.len().min(ROWS_AHEAD);
+            let first = if self.backward { end - first..end } else { start..start + first };
+            first.for_each(|row| page.prefetch(page.ranges(row).suffix.start));
+        }
+        self.find_edit(None);
+    }
+
+    /// Takes the next row of the base, unless an edit comes first.
+    #[inline(always)]
+    pub fn next_row(&mut self) -> Option<(&Page, RowRanges)> {
+        self.before_edit = self.before_edit.checked_sub(1)?;
+        let row = self.take_row()?;
+        let page = &self.base.as_deref()?.page;
+        let ranges = page.ranges(row);
+        if self.rows.len() >= ROWS_AHEAD {
+            // Rows of one size are common enough for this guess, and looking it up costs more.
+            let (start, size) = (ranges.suffix.start, ranges.value.end - ranges.suffix.start);
+            let ahead = if self.backward { size.wrapping_neg() } else { size };
+            page.prefetch(start.wrapping_add(ahead.wrapping_mul(ROWS_AHEAD)));
+        }
+        Some((page, ranges))
+    }
+
+    #[inline(always)]
+    fn take_row(&mut self) -> Option<usize> {
+        if self.backward { self.rows.next_back() } else { self.rows.next() }
+    }
+
+    /// Takes the next edit. Call it once there is no next row.
+    #[inline]
+    pub fn next_edit(&mut self) -> Option<Mark> {
+        let Edit { mark, replaces_row } = self.edit?;
+        if replaces_row {
+            self.take_row();
+        }
+        self.find_edit(Some(mark));
+        Some(mark)
+    }
+
+    /// The version of an edit.
+    #[inline]
+    pub fn version(&self, mark: Mark) -> Version<'_> {
+        let overlay = self.overlay.as_ref().expect("edits come from an overlay");
+        overlay.at(mark).newest().as_of(self.at).expect("an edit is visible")
+    }
+
+    /// The value of an edit that has one.
+    #[inline(never)]
+    pub fn value(&self, mark: &Mark) -> &[u8] {
+        self.version(*mark).value().unwrap_or_default()
+    }
+
+    /// Finds the edit after `last`, or the first.
+    fn find_edit(&mut self, last: Option<Mark>) {
+        (self.edit, self.before_edit) = (None, self.rows.len());
+        let Some(overlay) = &self.overlay else { return };
+        let Some(mark) = overlay.mark(|overlay| self.visible_after(overlay, last)) else { return };
+        let key = overlay.at(mark).key();
+        let found = self.base.as_ref().map_or(Err(0), |base| base.page.search(key));
+        let (Ok(row) | Err(row)) = found;
+        self.before_edit = match self.backward {
+            false => row.saturating_sub(self.rows.start),
+            true => self.rows.end.saturating_sub(row + usize::from(found.is_ok())),
+        }
+        .min(self.rows.len());
+        self.edit = Some(Edit { mark, replaces_row: found.is_ok() });
+    }
+
+    #[inline]
+    fn visible_after<'a>(&self, overlay: &'a Overlay, last: Option<Mark>) -> Option<Place<'a>> {
+        let step = |place: Place<'a>| match self.backward {
+            false => {
+                overlay.after(place).inspect(|p| p.prefetch(VERSIONS_AHEAD - 1..VERSIONS_AHEAD))
+            }
+            true => overlay.below(place.key()),
+        };
+        let mut place = match (last, self.backward) {
+            (Some(last), _) => step(overlay.at(last)),
+            (None, false) => {
+                overlay.seek(&self.range.start).inspect(|p| p.prefetch(0..VERSIONS_AHEAD))
+            }
+            (None, true) => overlay.below(&self.range.end),
+        }?;
+        while place.newest().as_of(self.at).is_none() {
+            place = step(place)?;
+        }
+        (!self.cut_short || self.range.contains(place.key())).then_some(place)
+    }
+
+    #[inline]
+    pub fn hides(&self, key: &[u8], written: Commit) -> bool {
+        self.ranges.as_ref().is_some_and(|ranges| ranges.hides(key, written, self.at))
+    }
+}

@@ -1,0 +1,195 @@
+//! Writing the whole tree as of one commit, for a checkpoint or to freeze a snapshot.
+//!
+//! The snapshot being written is the oldest, so the horizon stands at its commit. Reconciliation
+//! by other threads goes on, and only helps: it too merges exactly the versions up to there.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
+use tierstone_blockmgr::{Address, Result};
+
+use super::Below;
+use super::group::{Group, Method};
+use super::leaves::{IfBusy, Reconciler};
+use crate::memory::Gauge;
+use crate::mvcc::Snapshot;
+use crate::node::{Inner, Node};
+use crate::page::{Commit, Key};
+
+/// The bytes of leaves in one step of a sweep, which has to read those with large values.
+const SWEPT_AT_ONCE: usize = 1 << 20;
+
+/// Hands out the right to write the whole tree, one holder at a time.
+pub(crate) struct Checkpointer {
+    lock: Mutex<()>,
+    /// How long a snapshot may hold the horizon back.
+    freeze_after: Duration,
+    snapshots_frozen: AtomicU64,
+    reconciler: Arc<Reconciler>,
+}
+
+/// The sole right to sweep tombstones, freeze a snapshot and write a checkpoint's pages.
+pub struct CheckpointLock<'a> {
+    checkpointer: &'a Checkpointer,
+    reconciler: &'a Reconciler,
+    below: &'a Below,
+    _lock: MutexGuard<'a, ()>,
+    /// Whether to pause between pages while the cache has room, to leave the disk to readers.
+    pub paced: bool,
+}
+
+impl Checkpointer {
+    pub fn new(reconciler: Arc<Reconciler>, freeze_after: Duration) -> Self {
+        Self {
+            lock: Mutex::default(),
+            freeze_after,
+            snapshots_frozen: AtomicU64::new(0),
+            reconciler,
+        }
+    }
+
+    pub fn lock(&self) -> CheckpointLock<'_> {
+        self.holding(self.lock.lock())
+    }
+
+    pub(super) fn try_lock(&self) -> Option<CheckpointLock<'_>> {
+        Some(self.holding(self.lock.try_lock()?))
+    }
+
+    fn holding<'a>(&'a self, lock: MutexGuard<'a, ()>) -> CheckpointLock<'a> {
+        let (reconciler, below) = (&*self.reconciler, &self.reconciler.below);
+        CheckpointLock { checkpointer: self, reconciler, below, _lock: lock, paced: false }
+    }
+
+    pub fn snapshots_frozen(&self) -> u64 {
+        self.snapshots_frozen.load(Relaxed)
+    }
+}
+
+impl CheckpointLock<'_> {
+    /// Writes the tree as `snapshot` sees it, after freezing any older snapshots. `capture` runs
+    /// while the blocks in use are exactly those under the returned root.
+    pub fn write_out<R>(
+        &self,
+        snapshot: &Snapshot,
+        capture: impl FnOnce() -> R,
+    ) -> Result<(Address, R)> {
+        self.merge_through(snapshot)?;
+        let below = self.below;
+        let _gate = below.cache.storage().gate().write();
+        self.write_below(below.nodes.top(), &[])?;
+        let root = below.nodes.root().address;
+        Ok((root, capture()))
+    }
+
+    /// Leaves no version or tombstone up to `snapshot` in memory.
+    pub(crate) fn merge_through(&self, snapshot: &Snapshot) -> Result<()> {
+        self.advance_horizon(snapshot.commit())?;
+        self.sweep()?;
+        // A reconciliation that read an older horizon, or a tombstone that is now gone, could
+        // leave versions behind our back.
+        drop(self.below.cache.storage().gate().write());
+        self.merge_leaves(snapshot.commit())
+    }
+
+    /// Waits for the snapshots before `commit` to end, and freezes those that take too long.
+    pub(super) fn advance_horizon(&self, commit: Commit) -> Result<()> {
+        while let Some(oldest) = self.below.mvcc.oldest_live().filter(|s| s.commit() < commit) {
+            if oldest.age() >= self.checkpointer.freeze_after {
+                self.freeze(&oldest)?;
+            } else {
+                drop(oldest);
+                sleep(Duration::from_micros(200));
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the oldest snapshot a tree of its own.
+    pub(super) fn freeze(&self, snapshot: &Snapshot) -> Result<()> {
+        let (root, pin) = self.write_out(snapshot, || self.below.blocks().pin())?;
+        self.below.mvcc.freeze(snapshot, root, pin);
+        self.checkpointer.snapshots_frozen.fetch_add(1, Relaxed);
+        tracing::debug!(commit = snapshot.commit().0, "froze a snapshot");
+        Ok(())
+    }
+
+    /// Removes the rows under the tombstones that every reader sees, and then the tombstones
+    /// themselves. A leaf that is covered whole is not read.
+    pub(super) fn sweep(&self) -> Result<()> {
+        let below = self.below;
+        let horizon = below.mvcc.horizon();
+        let ranges = below.mvcc.current_ranges();
+        for tombstone in ranges.due(horizon) {
+            // Reconciling applies all ranges to a whole leaf, so none is visited twice.
+            let mut key = Key::new();
+            for range in tombstone.ranges.iter() {
+                key = key.max(range.start.clone());
+                let covered = |parent: &Inner, i: usize| {
+                    i..parent
+                        .keys
+                        .lower_bound(&range.end)
+                        .clamp(i, i + SWEPT_AT_ONCE / below.page_size)
+                        + 1
+                };
+                while key < range.end {
+                    let reconcile = |group: &Group| group.reconcile(Method::default());
+                    key = self
+                        .reconciler
+                        .with_group(&key, IfBusy::Wait, covered, reconcile)?
+                        .expect("it waited")
+                        .end;
+                    below.cache.make_room();
+                }
+            }
+        }
+        if ranges.due(horizon).next().is_some() || ranges.loads.iter().any(|v| v.until <= horizon) {
+            below.mvcc.drop_ranges(horizon);
+        }
+        Ok(())
+    }
+
+    fn merge_leaves(&self, commit: Commit) -> Result<()> {
+        let below = self.below;
+        let mut from = Key::new();
+        loop {
+            let next = below.nodes.next_parent(below.nodes.top(), &from);
+            let Some((parent, range)) = next else { return Ok(()) };
+            let started = Instant::now();
+            let leaves = parent.inner().dirty_leaves(commit, &below.memory.pin());
+            // Once it is split, it would keep the old leaves and their overlays alive.
+            drop(parent);
+            let keys: Vec<Key> = leaves.into_iter().map(|(key, _)| key).collect();
+            for batch in keys.chunks(self.reconciler.batch_len()) {
+                self.reconciler.reconcile_batch(batch, commit)?;
+                below.cache.make_room();
+            }
+            from = range.end;
+            if self.paced && below.budget().get(Gauge::Dirty) < below.budget().dirty_trigger() / 2 {
+                let pause = started.elapsed() / 2;
+                if pause > Duration::from_micros(100) {
+                    sleep(pause.min(Duration::from_millis(10)));
+                }
+            }
+        }
+    }
+
+    /// Writes the changed inner nodes under `node`, lowest first. Its range holds `start`.
+    fn write_below(&self, node: &Node, start: &[u8]) -> Result<()> {
+        let inner = node.inner();
+        let mut children = Vec::new();
+        for (i, slot) in inner.slots.iter().enumerate().filter(|_| inner.level > 1) {
+            let Some(child) = slot.get(&self.below.memory.pin()) else { continue };
+            let start = inner.start_of(i, start);
+            self.write_below(&child, &start)?;
+            children.push((child, start));
+        }
+        let children: Vec<_> =
+            children.iter().map(|(node, start)| (node.inner(), &start[..])).collect();
+        children
+            .chunks(2 * self.reconciler.batch_len())
+            .try_for_each(|some| self.below.cache.storage().write_inners(&self.below.nodes, some))
+    }
+}

@@ -1,0 +1,334 @@
+//! Keeping overlays and tombstones within their share of the cache: in the background first, and
+//! by making writers help when that falls behind.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crossbeam_utils::CachePadded;
+use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
+use tierstone_blockmgr::{Error, Result};
+
+use super::Below;
+use super::checkpoint::Checkpointer;
+use super::leaves::{IfBusy, Reconciler};
+use super::prune::{measure_needed, prune};
+use crate::config::Config;
+use crate::memory::{Gauge, thread_number};
+use crate::node::{Leaf, Overlay, Version};
+use crate::page::{Commit, Key};
+use crate::signal::Signal;
+
+/// How many callers' threads may reconcile at once, each with its buffers.
+const HELPERS: usize = 4;
+
+/// Every read under a tombstone looks through all of them.
+const MAX_TOMBSTONES: usize = 32;
+
+/// A snapshot that merely slows reads gets this many times as long before it is frozen.
+const LENIENCE: u32 = 10;
+
+/// Decides when leaves are reconciled.
+pub(crate) struct Scheduler {
+    config: Config,
+    permits: [Mutex<()>; HELPERS],
+    hand: CachePadded<Mutex<Hand>>,
+    /// Set when an overlay that slows reads could not be reconciled because of a snapshot.
+    held_back: AtomicBool,
+    stalls: CachePadded<AtomicU64>,
+    stall_micros: AtomicU64,
+    needs_maintenance: Arc<Signal>,
+    checkpointer: Arc<Checkpointer>,
+    reconciler: Arc<Reconciler>,
+}
+
+/// Goes round the live tree in key order, so it always comes to the overlays that have had the
+/// longest to grow.
+#[derive(Default)]
+struct Hand {
+    key: Key,
+    /// A key and the overlay's size for each leaf picked from the last few parents.
+    picked: Vec<(Key, u64)>,
+    /// A whole round found nothing to merge at this horizon and version of the ranges.
+    exhausted: Option<(Commit, u64)>,
+}
+
+/// What one step came to.
+enum Step {
+    Freed(u64),
+    /// Nothing can be merged until a snapshot ends, or another thread finishes its work.
+    Blocked,
+}
+
+impl Scheduler {
+    pub fn new(
+        config: Config,
+        reconciler: Arc<Reconciler>,
+        checkpointer: Arc<Checkpointer>,
+        needs_maintenance: Arc<Signal>,
+    ) -> Self {
+        Self {
+            config,
+            permits: Default::default(),
+            hand: CachePadded::default(),
+            held_back: AtomicBool::new(false),
+            stalls: CachePadded::default(),
+            stall_micros: AtomicU64::new(0),
+            needs_maintenance,
+            checkpointer,
+            reconciler,
+        }
+    }
+
+    #[inline]
+    fn below(&self) -> &Below {
+        &self.reconciler.below
+    }
+
+    /// How often writers have been held up, and for how many microseconds.
+    pub fn stalls(&self) -> (u64, u64) {
+        (self.stalls.load(Relaxed), self.stall_micros.load(Relaxed))
+    }
+
+    fn try_permit(&self) -> Option<MutexGuard<'_, ()>> {
+        self.permits.iter().filter(|_| !self.config.read_only).find_map(Mutex::try_lock)
+    }
+
+    /// Shrinks a large overlay: in memory if most of it is overwritten, else by reconciling it.
+    /// It never waits for another thread's work.
+    pub fn shrink_overlay(&self, leaf: &Leaf) -> Result<()> {
+        let Below { mvcc, memory, page_size, .. } = self.below();
+        let Some(claim) = leaf.claim.try_lock() else { return Ok(()) };
+        let Some(overlay) = leaf.overlay.get(&memory.pin()) else { return Ok(()) };
+        if !leaf.latch.lock().is_overgrown(overlay.filled(), *page_size) {
+            return Ok(());
+        }
+        let readers = mvcc.readers();
+        let (live, mergeable) = measure_needed(&overlay, &readers);
+        if live * 3 <= overlay.filled() {
+            prune(memory, leaf, &overlay, &readers);
+            return Ok(());
+        }
+        drop(claim);
+        // Whatever happens next, not looking again before it has doubled keeps the cost linear.
+        leaf.latch.lock().shrink_at = 2 * overlay.filled();
+        if mergeable * 2 < live {
+            self.hold_back();
+        } else if let Some(_permit) = self.try_permit() {
+            self.reconciler.reconcile(&overlay.first_key(), IfBusy::Skip)?;
+        }
+        Ok(())
+    }
+
+    /// Reconciles the leaf of an overlay that has slowed scans, unless that is under way.
+    pub fn reconcile_for_scans(&self, overlay: &Overlay, with_deletions: bool) {
+        if overlay.bytes() == 0 {
+            return;
+        }
+        let horizon = self.below().mvcc.horizon();
+        let would_help =
+            |v: Version| v.commit() <= horizon && (!with_deletions || v.value().is_none());
+        if overlay.oldest() > horizon || !overlay.versions().any(would_help) {
+            if with_deletions {
+                self.hold_back();
+            }
+        } else if let Some(_permit) = self.try_permit()
+            && let Err(error) = self.reconciler.reconcile(&overlay.first_key(), IfBusy::Skip)
+        {
+            // The read has succeeded. The next checkpoint meets the same error, and reports it.
+            tracing::debug!(%error, "could not reconcile a leaf for a scan");
+        }
+    }
+
+    fn hold_back(&self) {
+        if !self.held_back.swap(true, Relaxed) {
+            self.needs_maintenance.raise();
+        }
+    }
+
+    fn is_overfull(&self) -> bool {
+        let dirty = self.below().budget().get(Gauge::Dirty);
+        dirty > self.below().budget().dirty_limit()
+            || dirty > 0
+                && self.below().cache.is_crowded()
+                && self.below().cache.room().is_over_limit()
+    }
+
+    /// Back-pressure, for a commit that may add `bytes`. If the cache is overfull, the caller frees
+    /// twice what it adds. `check` can end a wait with an error. The caller holds no unpublished
+    /// commit.
+    #[inline]
+    pub fn throttle<E: From<Error>>(
+        &self,
+        bytes: u64,
+        check: impl Fn() -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.below().cache.make_room();
+        if self.below().budget().get(Gauge::Dirty) > self.below().budget().dirty_trigger() {
+            self.needs_maintenance.raise();
+        }
+        if self.config.read_only || !self.is_overfull() {
+            return Ok(());
+        }
+        self.stall(|| self.help(2 * bytes, &check))
+    }
+
+    /// Counts `delay` as back-pressure on a writer.
+    #[cold]
+    pub fn stall<R>(&self, delay: impl FnOnce() -> R) -> R {
+        self.stalls.fetch_add(1, Relaxed);
+        let started = Instant::now();
+        let result = delay();
+        self.stall_micros.fetch_add(started.elapsed().as_micros() as u64, Relaxed);
+        result
+    }
+
+    fn help<E: From<Error>>(
+        &self,
+        mut debt: u64,
+        check: &dyn Fn() -> Result<(), E>,
+    ) -> Result<(), E> {
+        // The others sleep in this queue, which is fair, rather than all poll.
+        let _permit = self.permits[thread_number() % HELPERS].lock();
+        let ceiling = self.below().budget().limit + self.below().budget().limit / 8;
+        while (debt > 0 || self.below().cache.room().resident() > ceiling) && self.is_overfull() {
+            check()?;
+            match self.step()? {
+                Step::Freed(bytes) => debt = debt.saturating_sub(bytes),
+                Step::Blocked => sleep(Duration::from_micros(500)),
+            }
+            self.below().cache.make_room();
+        }
+        Ok(())
+    }
+
+    /// Back-pressure for a commit that deletes ranges.
+    pub fn throttle_range_deletes(&self) -> Result<()> {
+        let too_many = || self.below().mvcc.current_ranges().tombstones.len() >= MAX_TOMBSTONES;
+        if self.config.read_only || !too_many() {
+            return Ok(());
+        }
+        self.stall(|| {
+            let lock = self.checkpointer.lock();
+            if too_many() {
+                lock.advance_horizon(self.below().mvcc.visible())?;
+                lock.sweep()?;
+            }
+            Ok(())
+        })
+    }
+
+    /// The next leaves to reconcile, and whether they are the last picked from their parent.
+    fn pick(&self, horizon: Commit, ranges_version: u64) -> Option<(Vec<(Key, u64)>, bool)> {
+        let mut hand = self.hand.lock();
+        let mut laps = 0;
+        // A crowded cache wants one parent finished, and otherwise a full batch is cheapest.
+        let enough =
+            if self.below().cache.is_crowded() { 1 } else { self.reconciler.batch_len() / 2 + 1 };
+        while hand.picked.len() < enough && (laps == 0 || hand.picked.is_empty()) {
+            if laps == 2 || hand.exhausted == Some((horizon, ranges_version)) {
+                hand.exhausted = Some((horizon, ranges_version));
+                return None;
+            }
+            let next = self.below().nodes.next_parent(self.below().nodes.top(), &hand.key);
+            let Some((parent, range)) = next else {
+                hand.key.clear();
+                laps += 1;
+                continue;
+            };
+            let mut leaves = parent.inner().dirty_leaves(horizon, &self.below().memory.pin());
+            // The small overlays may yet grow, unless it is their parent that has to go.
+            if !self.below().cache.is_crowded() {
+                let (total, count) =
+                    (leaves.iter().map(|(_, bytes)| bytes).sum::<u64>(), leaves.len() as u64);
+                leaves.retain(|(_, bytes)| bytes * count >= total);
+            }
+            hand.key = range.end;
+            hand.picked.append(&mut leaves);
+            hand.picked.sort_by_key(|&(_, bytes)| bytes);
+        }
+        let left = hand.picked.len().saturating_sub(self.reconciler.batch_len());
+        Some((hand.picked.split_off(left), left == 0))
+    }
+
+    fn step(&self) -> Result<Step> {
+        let horizon = self.below().mvcc.horizon();
+        let ranges = self.below().mvcc.current_ranges();
+        if ranges.due(horizon).next().is_some()
+            && let Some(lock) = self.checkpointer.try_lock()
+        {
+            lock.sweep()?;
+            return Ok(Step::Freed(0));
+        }
+        let Some((mut picked, last)) = self.pick(horizon, ranges.version) else {
+            return Ok(if self.freeze_oldest(self.config.freeze_after)? {
+                Step::Freed(0)
+            } else {
+                Step::Blocked
+            });
+        };
+        picked.retain(|(key, _)| ranges.deleted(key, horizon).is_none());
+        let mut bytes = picked.iter().map(|(_, bytes)| bytes).sum();
+        let mut keys: Vec<Key> = picked.into_iter().map(|(key, _)| key).collect();
+        // In key order, so that their new blocks may lie side by side.
+        keys.sort();
+        // Without any, they have to wait for the sweep that another thread is making.
+        let Some(first) = keys.first() else { return Ok(Step::Blocked) };
+        self.reconciler.reconcile_batch(&keys, horizon)?;
+        if last && self.below().cache.is_crowded() {
+            bytes += self.below().cache.evict_parent(first);
+        }
+        Ok(Step::Freed(bytes))
+    }
+
+    /// Freezes the oldest snapshot if it holds the horizon back and has reached `age`.
+    fn freeze_oldest(&self, age: Duration) -> Result<bool> {
+        let Some(lock) = self.checkpointer.try_lock() else { return Ok(false) };
+        let oldest = self.below().mvcc.oldest_live();
+        match oldest
+            .filter(|oldest| oldest.commit() < self.below().mvcc.visible() && oldest.age() >= age)
+        {
+            Some(oldest) => lock.freeze(&oldest).map(|()| true),
+            None => Ok(false),
+        }
+    }
+
+    /// One round of background work, which ends early once `stop` says so. Returns whether some
+    /// is left that only has to wait a little.
+    pub fn maintain(&self, stop: impl Fn() -> bool) -> Result<bool> {
+        self.below().cache.make_room();
+        self.below().memory.collect();
+        if self.config.read_only {
+            return Ok(false);
+        }
+        let waiting = self.held_back.load(Relaxed)
+            || !self.below().mvcc.current_ranges().tombstones.is_empty();
+        if waiting {
+            self.freeze_oldest(self.config.freeze_after * LENIENCE)?;
+            if self
+                .below()
+                .mvcc
+                .oldest_live()
+                .is_none_or(|oldest| oldest.age() < self.config.freeze_after)
+            {
+                self.held_back.store(false, Relaxed);
+            }
+        }
+        if !self.below().mvcc.current_ranges().is_empty()
+            && let Some(lock) = self.checkpointer.try_lock()
+        {
+            lock.sweep()?;
+        }
+        let target = self.below().budget().dirty_trigger() - self.below().budget().limit / 32;
+        loop {
+            let dirty = self.below().budget().get(Gauge::Dirty);
+            if stop() || dirty <= target && !(dirty > 0 && self.below().cache.is_crowded()) {
+                return Ok(waiting);
+            }
+            if let Step::Blocked = self.step()? {
+                return Ok(true);
+            }
+            self.below().cache.make_room();
+        }
+    }
+}
