@@ -1,7 +1,7 @@
 //! The same workloads on Tierstone and on its peers, in interleaved rounds, with ratios.
 
-mod memory;
 mod phases;
+mod process;
 mod stores;
 mod suites;
 mod table;
@@ -16,7 +16,7 @@ use crate::workload::KeyShape;
 
 #[derive(Parser)]
 struct Args {
-    /// What to run; all by default
+    /// What to run; all but cloud by default
     suites: Vec<Suite>,
     /// How often each engine runs; the table has the medians
     #[arg(long, default_value_t = 3)]
@@ -27,9 +27,13 @@ struct Args {
     /// Run only the groups of rows whose names start with one of these, such as "no tier"
     #[arg(long, value_delimiter = ',')]
     groups: Vec<String>,
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1000..=400_000_000))]
-    records: u64,
-    /// Bytes in a value, instead of 128 in memory and 1,000 beyond it
+    /// Records, instead of the suite's own number
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1000..=400_000_000))]
+    records: Option<u64>,
+    /// MiB of cache, instead of the suite's own
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..=1 << 20))]
+    cache_mib: Option<u64>,
+    /// Bytes in a value, instead of the suite's own number
     #[arg(long, value_parser = clap::value_parser!(u16).range(16..))]
     value_size: Option<u16>,
     #[arg(long, default_value = "hashed")]
@@ -55,7 +59,7 @@ fn factor(text: &str) -> Result<f64, &'static str> {
 
 fn main() {
     let args = Args::parse();
-    let all = [Suite::Memory, Suite::Tiered, Suite::Sync, Suite::Scale];
+    let all = [Suite::Memory, Suite::Outgrown, Suite::Tiered, Suite::Sync, Suite::Scale];
     for suite in if args.suites.is_empty() { &all[..] } else { &args.suites } {
         suite.run(&args).print();
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
+use crate::process::bytes_written;
 use crate::stores::{Client, Store};
 use crate::workload::{Data, Mix, Request};
 
@@ -103,13 +104,33 @@ pub struct Phase {
     pub threads: usize,
     /// Seconds before, during and after the part that counts.
     pub seconds: [f64; 3],
-    /// Whether to time each request, and take a checkpoint every half second.
+    /// The part that counts goes on until it has had this many requests.
+    pub least_requests: u64,
+    /// Whether to time each request.
+    pub timed: bool,
+    /// Whether to take a checkpoint every half second.
     pub checkpoints: bool,
 }
 
+/// The part of a phase that counts.
+pub struct Outcome {
+    pub rate: f64,
+    /// Bytes written for each request.
+    pub written: f64,
+    /// Ascending, and empty unless the phase was timed.
+    latencies: Vec<Duration>,
+}
+
+impl Outcome {
+    /// The microseconds within which so many requests in a thousand were served.
+    pub fn micros(&self, per_mille: usize) -> f64 {
+        self.latencies[self.latencies.len() * per_mille / 1000].as_secs_f64() * 1e6
+    }
+}
+
 impl Phase {
-    /// Returns the rate and, with checkpoints, the 99.9th percentile in microseconds.
-    pub fn run(self, store: &dyn Store, data: &Data) -> (f64, f64) {
+    pub fn run(self, store: &dyn Store, data: &Data) -> Outcome {
+        let timing = &AtomicBool::new(false);
         let (stop, start) = (&AtomicBool::new(false), &Barrier::new(self.threads + 1));
         // Spaced out, so that no two threads write one cache line.
         let counts: Vec<[AtomicU64; 16]> = (0..self.threads).map(|_| Default::default()).collect();
@@ -124,7 +145,7 @@ impl Phase {
             for (done, &request) in
                 (1..).zip(requests.iter().cycle()).take_while(|_| !stop.load(Relaxed))
             {
-                let started = self.checkpoints.then(Instant::now);
+                let started = timing.load(Relaxed).then(Instant::now);
                 worker.serve(request);
                 latencies.extend(started.map(|started| started.elapsed()));
                 counts[thread][0].store(done, Relaxed);
@@ -143,17 +164,24 @@ impl Phase {
                     std::thread::sleep(Duration::from_millis(500));
                 }
             });
-            let [(before, started), (after, ended), _] = self.seconds.map(|seconds| {
-                std::thread::sleep(Duration::from_secs_f64(seconds));
-                (total(), Instant::now())
-            });
+            let [warm_up, counted, after] = self.seconds.map(Duration::from_secs_f64);
+            std::thread::sleep(warm_up);
+            timing.store(self.timed, Relaxed);
+            let (before, written, started) = (total(), bytes_written(), Instant::now());
+            std::thread::sleep(counted);
+            while total() - before < self.least_requests as f64 {
+                assert!(!workers.iter().any(|worker| worker.is_finished()), "a worker failed");
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            let (requests, seconds) = (total() - before, started.elapsed().as_secs_f64());
+            let written = (bytes_written() - written) / requests;
+            timing.store(false, Relaxed);
+            std::thread::sleep(after);
             stop.store(true, Relaxed);
             let mut latencies: Vec<_> =
                 workers.into_iter().flat_map(|w| w.join().unwrap()).collect();
             latencies.sort_unstable();
-            let tail =
-                latencies.get(latencies.len() * 999 / 1000).map_or(0.0, Duration::as_secs_f64);
-            ((after - before) / (ended - started).as_secs_f64() / 1e3, tail * 1e6)
+            Outcome { rate: requests / seconds / 1e3, written, latencies }
         })
     }
 }

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use crate::Args;
-use crate::memory::{anonymous_mib, with_peak};
 use crate::phases::{Phase, load, warm};
+use crate::process::{anonymous_mib, with_peak};
 use crate::stores::{Engine, Settings, Store};
 use crate::table::{Column, Table};
 use crate::workload::{DRAWN_BYTES, Data, Mix};
@@ -15,6 +15,10 @@ const MIB: u64 = 1 << 20;
 pub enum Suite {
     /// All data in the cache
     Memory,
+    /// Uniform updates of many small records in little memory, under direct I/O
+    Outgrown,
+    /// Sixteen threads on a slow disk, which --dir names
+    Cloud,
     /// Data far beyond the cache, under direct I/O, with tiers of two sizes and with none
     Tiered,
     /// Commits that survive a power loss
@@ -58,12 +62,14 @@ impl Run<'_> {
             mix: Some(mix),
             threads: 2,
             seconds: seconds.map(|s| s * self.args.time_scale),
+            least_requests: 0,
+            timed: false,
             checkpoints: false,
         }
     }
 
     fn rate(&self, store: &dyn Store, mix: Mix, seconds: f64) -> f64 {
-        self.phase(mix, [0.0, seconds, 0.0]).run(store, &self.data).0
+        self.phase(mix, [0.0, seconds, 0.0]).run(store, &self.data).rate
     }
 
     /// Loads with a large cache and no tier, and returns the rate.
@@ -83,21 +89,50 @@ impl Run<'_> {
         let (loaded, store) = (self.load(), self.open());
         warm(&*store, &self.data);
         let c = self.phase(Mix::C, [0.5, 3.0, 0.0]);
-        let one = Phase { threads: 1, ..c }.run(&*store, &self.data).0;
+        let one = Phase { threads: 1, ..c }.run(&*store, &self.data).rate;
         let rates =
             [Mix::C, Mix::B, Mix::A, Mix::D, Mix::E].map(|mix| self.rate(&*store, mix, 3.0));
         let crowd = [2, 100]
-            .map(|threads| Phase { threads, mix: Some(Mix::B), ..c }.run(&*store, &self.data).0);
-        let tail = Phase { checkpoints: true, mix: Some(Mix::A), ..c }.run(&*store, &self.data).1;
+            .map(|threads| Phase { threads, mix: Some(Mix::B), ..c }.run(&*store, &self.data).rate);
+        let tail = Phase { timed: true, checkpoints: true, mix: Some(Mix::A), ..c };
+        let tail = tail.run(&*store, &self.data).micros(999);
         [&[loaded][..], &rates, &[one], &crowd, &[tail]].concat()
+    }
+
+    /// The updates that count are at least as many as the records.
+    fn outgrown(&self) -> Vec<f64> {
+        let store = self.open();
+        let loaded = load(&*store, &self.data);
+        store.settle();
+        drop(store);
+        let (space, store) = (directory_mib(self.settings.dir), self.open());
+        let reads = || [Mix::C, Mix::E].map(|mix| self.rate(&*store, mix, 3.0));
+        let before = reads();
+        let w = self.phase(Mix::W, [6.0, 18.0, 0.0]);
+        let w =
+            Phase { least_requests: self.data.records, timed: true, ..w }.run(&*store, &self.data);
+        let a = self.rate(&*store, Mix::A, 9.0);
+        let costs = [w.written, w.micros(990), w.micros(999), space];
+        [&[loaded][..], &before, &[w.rate, a], &reads(), &costs].concat()
+    }
+
+    fn cloud(&self) -> Vec<f64> {
+        self.load();
+        let store = self.open();
+        let rate = |(mix, warm_up)| {
+            Phase { threads: 16, ..self.phase(mix, [warm_up, 9.0, 0.0]) }
+                .run(&*store, &self.data)
+                .rate
+        };
+        [(Mix::C, 9.0), (Mix::E, 0.0), (Mix::B, 0.0), (Mix::A, 0.0)].map(rate).into()
     }
 
     fn tiered(&self) -> Vec<f64> {
         self.load();
         let space = directory_mib(self.settings.dir);
-        let warm = self.phase(Mix::C, [28.0, 4.0, 0.0]).run(&*self.open(), &self.data).0;
+        let warm = self.phase(Mix::C, [28.0, 4.0, 0.0]).run(&*self.open(), &self.data).rate;
         let store = self.open();
-        let reopened = self.phase(Mix::C, [0.0, 4.0, 16.0]).run(&*store, &self.data).0;
+        let reopened = self.phase(Mix::C, [0.0, 4.0, 16.0]).run(&*store, &self.data).rate;
         let rates = [Mix::E, Mix::B, Mix::A].map(|mix| self.rate(&*store, mix, 8.0));
         [&[warm, reopened][..], &rates, &[space]].concat()
     }
@@ -105,7 +140,7 @@ impl Run<'_> {
     fn sync(&self) -> Vec<f64> {
         let store = self.open();
         let inserts = |threads| Phase { mix: None, threads, ..self.phase(Mix::A, [0.5, 3.0, 0.0]) };
-        [1, 16].map(|threads| inserts(threads).run(&*store, &self.data).0).into()
+        [1, 16].map(|threads| inserts(threads).run(&*store, &self.data).rate).into()
     }
 
     /// The engine's memory is the process's, less what it held before and the drawn requests.
@@ -113,7 +148,7 @@ impl Run<'_> {
         let before = anonymous_mib();
         let store = self.open();
         let (loaded, loading) = with_peak(|| load(&*store, &self.data));
-        let run = |mix| self.phase(mix, [3.0, 3.0, 0.0]).run(&*store, &self.data).0;
+        let run = |mix| self.phase(mix, [3.0, 3.0, 0.0]).run(&*store, &self.data).rate;
         let (rates, running) = with_peak(|| [Mix::C, Mix::A, Mix::E].map(run));
         let peak = loading.max(running - (DRAWN_BYTES / MIB) as f64) - before;
         [&[loaded][..], &rates, &[peak]].concat()
@@ -128,6 +163,9 @@ impl Suite {
             [Engine::Tierstone, Engine::WIREDTIGER, wiredtiger(false, 16), wiredtiger(false, 8)];
         match self {
             Self::Memory | Self::Sync => STOCK.map(|engine| (engine, "", 0)).into(),
+            Self::Outgrown | Self::Cloud => {
+                vec![(Engine::Tierstone, "", 0), (Engine::RocksDb, "", 0)]
+            }
             Self::Scale => {
                 vec![(Engine::Tierstone, "once", 1), (Engine::Tierstone, "ten times", 10)]
             }
@@ -142,7 +180,7 @@ impl Suite {
         let rates = |names: &[&'static str]| {
             names.iter().map(|&name| Column::Rate(name)).collect::<Vec<_>>()
         };
-        let (title, rates, cost) = match self {
+        let (title, rates, costs): (_, _, &[_]) = match self {
             Self::Memory => (
                 "In memory",
                 rates(&[
@@ -156,48 +194,74 @@ impl Suite {
                     "B again",
                     "B, 100 threads",
                 ]),
-                Some("A, p99.9 µs"),
+                &["A, p99.9 µs"],
             ),
             Self::Tiered => (
                 "Larger than memory",
                 rates(&["C", "C, reopened", "E", "B", "A"]),
-                Some("MiB on disk"),
+                &["MiB on disk"],
             ),
-            Self::Sync => ("Synced commits", rates(&["1 thread", "16 threads"]), None),
+            Self::Sync => ("Synced commits", rates(&["1 thread", "16 threads"]), &[]),
+            Self::Outgrown => (
+                "Outgrown",
+                rates(&["load", "C", "E", "W", "A", "C after", "E after"]),
+                &["W, bytes each", "W, p99 µs", "W, p99.9 µs", "MiB after the load"],
+            ),
+            Self::Cloud => ("On a slow disk", rates(&["C", "E", "B", "A"]), &[]),
             Self::Scale => (
                 "Records and cache scaled together",
                 rates(&["load", "C", "A", "E"]),
-                Some("peak MiB"),
+                &["peak MiB"],
             ),
         };
-        Table::new(title, rates.into_iter().chain(cost.map(Column::Cost)).collect())
+        Table::new(
+            title,
+            rates.into_iter().chain(costs.iter().copied().map(Column::Cost)).collect(),
+        )
     }
 
     fn measure(self, args: &Args, (engine, _, number): Entry) -> Vec<f64> {
         let [dir, tier_dir] = [&args.dir, &args.tier_dir]
             .map(|dir| tempfile::tempdir_in(dir).expect("a scratch directory"));
-        let stock =
-            Settings { dir: dir.path(), cache: 2048 * MIB, direct: false, sync: false, tier: None };
-        let (records, value_size, settings) = match self {
-            Self::Memory => (args.records, 128, stock),
-            Self::Sync => (args.records, 128, Settings { sync: true, ..stock }),
+        let stock = Settings {
+            dir: dir.path(),
+            cache: 2048 * MIB,
+            direct: false,
+            sync: false,
+            small: false,
+            tier: None,
+        };
+        let small = Settings { direct: true, small: true, ..stock };
+        let records = |usual| args.records.unwrap_or(usual);
+        let (records, value_size, mut settings) = match self {
+            Self::Outgrown => (records(4_000_000), 128, Settings { cache: 32 * MIB, ..small }),
+            Self::Cloud => (records(300_000), 1000, Settings { cache: 16 * MIB, ..small }),
+            Self::Memory => (records(1_000_000), 128, stock),
+            Self::Sync => (records(1_000_000), 128, Settings { sync: true, ..stock }),
             Self::Scale => {
-                (args.records * number, 128, Settings { cache: 32 * MIB * number, ..stock })
+                (records(1_000_000) * number, 128, Settings { cache: 32 * MIB * number, ..stock })
             }
             Self::Tiered => {
                 let tier = (number > 0).then_some((tier_dir.path(), number));
-                (args.records, 1000, Settings { cache: 64 * MIB, direct: true, tier, ..stock })
+                (
+                    records(1_000_000),
+                    1000,
+                    Settings { cache: 64 * MIB, direct: true, tier, ..stock },
+                )
             }
         };
+        settings.cache = args.cache_mib.map_or(settings.cache, |mib| mib * MIB);
         let data = Data::new(
             records,
             args.value_size.unwrap_or(value_size).into(),
             args.keys,
-            args.uniform,
+            args.uniform || matches!(self, Self::Outgrown),
         );
         let run = Run { args, engine, data, settings };
         match self {
             Self::Memory => run.memory(),
+            Self::Outgrown => run.outgrown(),
+            Self::Cloud => run.cloud(),
             Self::Tiered => run.tiered(),
             Self::Sync => run.sync(),
             Self::Scale => run.scale(),

@@ -17,7 +17,7 @@ pub enum KeyShape {
     Path,
 }
 
-/// One of YCSB's core workloads.
+/// One of YCSB's core workloads, or updates only.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Mix {
     A,
@@ -25,6 +25,7 @@ pub enum Mix {
     C,
     D,
     E,
+    W,
 }
 
 #[derive(Clone, Copy)]
@@ -114,7 +115,7 @@ impl Data {
                 }
             };
             match (mix, rng.u32(..100)) {
-                (Mix::A, 0..50) | (Mix::B, 0..5) => Request::Update(record),
+                (Mix::A, 0..50) | (Mix::B, 0..5) | (Mix::W, _) => Request::Update(record),
                 (Mix::D | Mix::E, 0..5) => Request::Insert,
                 (Mix::D, _) => Request::ReadLatest(record),
                 (Mix::E, _) => Request::Scan(record, rng.u8(1..=100)),

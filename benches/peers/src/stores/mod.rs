@@ -18,6 +18,8 @@ pub struct Settings<'a> {
     pub direct: bool,
     /// Whether each commit is synced. Otherwise it is handed to the operating system.
     pub sync: bool,
+    /// Whether memory is so small that an engine should be tuned for it.
+    pub small: bool,
     /// A directory for the tier, and its size.
     pub tier: Option<(&'a Path, u64)>,
 }

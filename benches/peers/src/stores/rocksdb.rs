@@ -81,11 +81,19 @@ pub struct RocksDb {
 // SAFETY: a database may be shared by threads, and its options are only read.
 unsafe impl Sync for RocksDb {}
 
-pub fn open(&Settings { dir, cache, direct, sync, .. }: &Settings) -> RocksDb {
-    // Two write buffers take a quarter of the memory.
-    let (buffer, blocks) = (cache / 8, cache / 4 * 3);
+pub fn open(&Settings { dir, cache, direct, sync, small, .. }: &Settings) -> RocksDb {
+    // Two write buffers take a quarter of the memory, or half of a small one.
+    let buffer = if small { cache / 4 } else { cache / 8 };
+    let blocks = cache - 2 * buffer;
+    let levels = match small {
+        true => format!(
+            "target_file_size_base={buffer};max_bytes_for_level_base={cache};\
+             level_compaction_dynamic_level_bytes=true;compaction_readahead_size=2097152;"
+        ),
+        false => String::new(),
+    };
     let text = format!(
-        "create_if_missing=true;compression=kLZ4Compression;write_buffer_size={buffer};\
+        "create_if_missing=true;compression=kLZ4Compression;write_buffer_size={buffer};{levels}\
          use_direct_reads={direct};use_direct_io_for_flush_and_compaction={direct};\
          block_based_table_factory={{block_cache={blocks};filter_policy=bloomfilter:10:false}}"
     );
