@@ -7,12 +7,13 @@ use std::thread::JoinHandle;
 
 use crate::counters::Event;
 use crate::demand::{Appetite, Demand};
+use crate::error::{Error, Result};
 use crate::os::locks::Mutex;
 use crate::os::{self, Local, PerProcess};
 use crate::policy::Origin;
+use crate::settings::{Location, Settings};
 use crate::shared::Shared;
-use crate::tier::{Location, Settings};
-use crate::{Error, Result, Stats};
+use crate::stats::Stats;
 
 /// Names one block's contents for ever.
 ///

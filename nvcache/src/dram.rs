@@ -4,32 +4,12 @@
 
 use hashlink::LinkedHashMap;
 
-use crate::names::names;
 use crate::os::locks::Mutex;
+use crate::settings::Placement;
 use crate::store::Hash;
 
 /// What a block costs beside its bytes.
 const OVERHEAD: u64 = 128;
-
-/// Where a new block goes when a tier has a DRAM level, and whether it comes back up.
-///
-/// In each, the least recently used blocks of the DRAM level are offered to the medium.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Placement {
-    /// New blocks go to DRAM, and never return once they have left.
-    DramFirst,
-    /// New blocks go to the medium, and rise after more than 6 hits there.
-    TierFirst,
-    /// New blocks go to DRAM, and return after more than 4 hits on the medium.
-    Bidirectional,
-}
-
-names!(Placement, "placement", {
-    DramFirst => "dram-first",
-    TierFirst => "tier-first",
-    Bidirectional => "bidirectional",
-});
 
 pub(crate) struct Dram {
     pub takes_new_blocks: bool,

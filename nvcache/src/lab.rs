@@ -7,14 +7,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::device::PAGE;
-pub use crate::device::hook::{Access, Perform};
+use crate::error::Result;
+use crate::geometry::{Geometry, PAGE};
+pub use crate::hook::{Access, Perform};
 use crate::medium::Facts;
+use crate::medium::Medium;
 use crate::os::locks::Mutex;
 use crate::policy::Policy;
-use crate::store::{Geometry, Store};
-use crate::tier::Location;
-use crate::{Medium, Result, Tier};
+use crate::settings::Location;
+use crate::store::Store;
+use crate::tier::Tier;
 
 /// Runs `hook` around every access to the medium, which it may watch, delay, skip or fail.
 ///

@@ -4,16 +4,21 @@
 //!
 //! # Modules
 //!
+//! Each uses only those after it in this table.
+//!
 //! | Module | Job |
 //! | --- | --- |
-//! | `tier`, `cache` | The settings, and the four calls of a store. |
+//! | `tier` | The builder, which opens either kind of cache. |
+//! | `lookaside` | The cache of values under byte keys. |
+//! | `cache` | The cache of blocks: the four calls of a store. |
 //! | `shared`, `backlog`, `dram` | What the users of a tier share: its writer and DRAM level. |
 //! | `policy`, `demand` | Which blocks get in, which leave, and whether to ask for more. |
-//! | `lookaside` | The cache of values under byte keys. |
+//! | `stats` | What a tier reports. |
 //! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
-//! | `device`, `medium` | The bytes underneath. |
-//! | `os` | Locks and open files that are safe across `fork`. All `unsafe` code is here or in `device`. |
-//! | `stats`, `counters`, `error`, `names` | What a tier reports, and in which words. |
+//! | `device` | The bytes underneath. |
+//! | `settings`, `geometry`, `hook`, `medium` | What was asked for, and the shape that follows. |
+//! | `os` | What the system offers, with locks and open files that are safe across `fork`. All `unsafe` code is here or in `device`. |
+//! | `counters`, `names`, `error` | Counts of events, the names of settings, and what can go wrong. |
 //!
 //! Locks are taken in this order: a tier's users, the store's writer, the admission gate (or a
 //! look-aside cache's clock), and then one at a time of the rest: a shard, the backlog, the write
@@ -26,6 +31,8 @@ mod demand;
 mod device;
 mod dram;
 mod error;
+mod geometry;
+mod hook;
 #[cfg(feature = "internal-testing")]
 #[doc(hidden)]
 pub mod lab;
@@ -35,6 +42,7 @@ mod names;
 #[doc(hidden)]
 pub mod os;
 mod policy;
+mod settings;
 mod shared;
 mod stats;
 mod store;
@@ -42,10 +50,9 @@ mod tier;
 
 pub use cache::{Backing, Cache, Key};
 pub use demand::Demand;
-pub use dram::Placement;
 pub use error::{Error, Result};
 pub use lookaside::LookAside;
 pub use medium::Medium;
-pub use policy::{Admission, Eviction};
+pub use settings::{Admission, Eviction, Placement};
 pub use stats::Stats;
 pub use tier::Tier;

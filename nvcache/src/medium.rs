@@ -47,14 +47,12 @@ impl Facts {
 
     #[cfg(target_os = "linux")]
     fn of_regular(file: &File) -> io::Result<Self> {
-        use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, fstatfs, statx};
-        const TMPFS: u32 = 0x0102_1994;
-        const RAMFS: u32 = 0x8584_58f6;
+        use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, statx};
 
         // A kernel without `statx` reports no DAX.
         let dax = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::empty())
             .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::DAX));
-        let in_memory = matches!(fstatfs(file)?.f_type as u32, TMPFS | RAMFS);
+        let in_memory = crate::os::FileSystemKind::of(file)?.is_in_memory();
         Ok(Self { devdax_size: None, dax, in_memory })
     }
 

@@ -10,12 +10,12 @@ macro_rules! names {
         }
 
         impl std::str::FromStr for $type {
-            type Err = crate::Error;
+            type Err = crate::error::Error;
 
-            fn from_str(name: &str) -> crate::Result<Self> {
+            fn from_str(name: &str) -> crate::error::Result<Self> {
                 match name {
                     $($name => Ok(Self::$variant),)+
-                    _ => Err(crate::Error::InvalidInput { detail: format!(
+                    _ => Err(crate::error::Error::InvalidInput { detail: format!(
                         "unknown {} {name:?}: choose one of {}",
                         $what,
                         [$($name),+].join(", "),

@@ -9,11 +9,13 @@ use std::time::{Duration, Instant};
 use crate::backlog::Backlog;
 use crate::counters::Event;
 use crate::dram::Dram;
+use crate::error::Result;
+use crate::medium::Medium;
 use crate::policy::{Origin, Policy};
+use crate::settings::Settings;
+use crate::stats::Stats;
 use crate::store::heat::Heat;
 use crate::store::{Entry, Hash, Store};
-use crate::tier::Settings;
-use crate::{Medium, Result, Stats};
 
 const TICK: Duration = Duration::from_secs(1);
 

@@ -1,7 +1,7 @@
 //! What a tier reports about itself.
 
-use crate::Medium;
 use crate::counters::Event;
+use crate::medium::Medium;
 use crate::store::Store;
 
 /// Counters since the tier was opened, and gauges. They cover everyone who shares the tier.

@@ -1,19 +1,16 @@
-//! A tier's settings. They are checked when it is opened, before its file is touched.
+//! The builder that describes a tier, and opens it as one kind of cache or the other.
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crate::cache::Users;
-use crate::device::hook::Hook;
-use crate::store::Geometry;
-use crate::{Admission, Backing, Cache, Error, Eviction, LookAside, Medium, Placement, Result};
-
-/// Idleness is measured on a clock that wraps after 18 hours.
-const MAX_IDLE_TIME: Duration = Duration::from_secs(8 * 3600);
-
-pub(crate) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
+use crate::cache::{Backing, Cache, Users};
+#[cfg(doc)]
+use crate::error::Error;
+use crate::error::Result;
+use crate::lookaside::LookAside;
+use crate::medium::Medium;
+use crate::settings::{Admission, Eviction, Location, Placement, Settings};
 
 /// Where a tier is and how it behaves.
 ///
@@ -23,32 +20,6 @@ pub(crate) type Clock = Arc<dyn Fn() -> Duration + Send + Sync>;
 pub struct Tier {
     pub(crate) settings: Settings,
     users: Users,
-}
-
-#[derive(Clone)]
-pub(crate) struct Settings {
-    pub location: Location,
-    pub size: u64,
-    pub medium: Option<Medium>,
-    pub admission: Admission,
-    eviction: Option<Eviction>,
-    pub idle_time: Duration,
-    pub overhead_limit: f64,
-    pub bytes_per_day: Option<u64>,
-    pub os_cache: Option<u64>,
-    pub dram: Option<(u64, Placement)>,
-    pub promotion_threshold: Option<u8>,
-    pub clock: Clock,
-    pub hook: Option<Hook>,
-    pub salt: Option<u64>,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum Location {
-    File(PathBuf),
-    Node(u16),
-    #[cfg_attr(not(feature = "internal-testing"), allow(dead_code))]
-    Simulated(Geometry),
 }
 
 impl Tier {
@@ -63,24 +34,7 @@ impl Tier {
     }
 
     pub(crate) fn at(location: Location, size: u64) -> Self {
-        let start = Instant::now();
-        let settings = Settings {
-            location,
-            size,
-            medium: None,
-            admission: Admission::default(),
-            eviction: None,
-            idle_time: Duration::from_secs(1800),
-            overhead_limit: 0.1,
-            bytes_per_day: None,
-            os_cache: None,
-            dram: None,
-            promotion_threshold: None,
-            clock: Arc::new(move || start.elapsed()),
-            hook: None,
-            salt: None,
-        };
-        Self { settings, users: Users::default() }
+        Self { settings: Settings::new(location, size), users: Users::default() }
     }
 
     /// Overrides the detected medium.
@@ -176,41 +130,10 @@ impl Tier {
     /// # Errors
     ///
     /// As for [`open`](Self::open), but a clone gets [`Error::Locked`] too: share the cache in an
-    /// [`Arc`].
+    /// [`Arc`](std::sync::Arc).
     pub fn open_look_aside(&self) -> Result<LookAside> {
         self.settings.check()?;
         LookAside::open(&self.settings)
-    }
-}
-
-impl Settings {
-    pub fn eviction(&self) -> Eviction {
-        let paper = self.admission == Admission::Paper;
-        self.eviction.unwrap_or(if paper { Eviction::Lfru } else { Eviction::Eager })
-    }
-
-    pub fn check(&self) -> Result<()> {
-        let problem = if !(Geometry::MIN_SIZE..=Geometry::MAX_SIZE).contains(&self.size) {
-            format!("a tier's size must be from 32 KiB to 16 TiB, not {} bytes", self.size)
-        } else if self.overhead_limit.is_nan() || self.overhead_limit < 0.0 {
-            format!("a tier's overhead limit must be zero or more, not {}", self.overhead_limit)
-        } else if self.idle_time > MAX_IDLE_TIME {
-            format!("a tier's idle time must be at most 8 hours, not {:?}", self.idle_time)
-        } else {
-            return Ok(());
-        };
-        Err(Error::InvalidInput { detail: problem })
-    }
-}
-
-impl Location {
-    /// What errors call the tier.
-    pub fn path(&self) -> PathBuf {
-        match self {
-            Self::File(path) => path.clone(),
-            Self::Node(node) => format!("on NUMA node {node}").into(),
-            Self::Simulated(_) => "in simulation".into(),
-        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::fs::File;
 use std::ops::Range;
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use nvcache::os::FileSystemKind;
 use nvcache::os::locks::Mutex;
 
 /// Past this, one system call is cheaper than a fault for each page.
@@ -75,15 +76,7 @@ impl Mapping {
     }
 }
 
-#[cfg(target_os = "linux")]
 fn overwrites_in_place(file: &File) -> bool {
-    const EXT4: u32 = 0xef53;
-    const XFS: u32 = 0x5846_5342;
-    const TMPFS: u32 = 0x0102_1994;
-    rustix::fs::fstatfs(file).is_ok_and(|fs| [EXT4, XFS, TMPFS].contains(&(fs.f_type as u32)))
-}
-
-#[cfg(not(target_os = "linux"))]
-fn overwrites_in_place(_: &File) -> bool {
-    false
+    use FileSystemKind::{Ext4, Tmpfs, Xfs};
+    matches!(FileSystemKind::of(file), Ok(Ext4 | Xfs | Tmpfs))
 }

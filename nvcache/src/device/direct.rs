@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::PAGE;
+use crate::geometry::PAGE;
 use crate::os::locks::RwLock;
 use crate::os::{Unshared, check_file_size_limit};
 

@@ -9,10 +9,11 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{MAGIC, PAGE};
+use super::MAGIC;
+use crate::error::{Error, Result};
+use crate::geometry::PAGE;
 use crate::medium::Facts;
 use crate::os::{Unshared, check_file_size_limit};
-use crate::{Error, Result};
 
 /// A locked regular file or devdax device.
 pub(super) struct TierFile {

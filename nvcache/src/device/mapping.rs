@@ -50,7 +50,7 @@ impl Mapping {
         let Ok(meminfo) = std::fs::read_to_string(format!("{directory}/meminfo")) else {
             return Err(io::Error::new(io::ErrorKind::NotFound, "there is no such node"));
         };
-        let total = crate::policy::host::total_memory(&meminfo).unwrap_or(u64::MAX);
+        let total = crate::os::memory::total_memory(&meminfo).unwrap_or(u64::MAX);
         if size > total {
             return Err(io::Error::other(format!("the node has only {total} bytes")));
         }

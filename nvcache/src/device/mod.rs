@@ -6,7 +6,6 @@
 mod copy;
 mod direct;
 mod file;
-pub(crate) mod hook;
 mod mapping;
 
 use std::io;
@@ -14,13 +13,12 @@ use std::ops::Range;
 
 use self::direct::Direct;
 use self::file::TierFile;
-use self::hook::{Access, Hook};
 use self::mapping::Mapping;
-use crate::tier::{Location, Settings};
-use crate::{Error, Medium, Result};
-
-/// The unit of direct I/O, and of a tier's size.
-pub(crate) const PAGE: usize = 4096;
+use crate::error::{Error, Result};
+use crate::geometry::PAGE;
+use crate::hook::{Access, Hook};
+use crate::medium::Medium;
+use crate::settings::{Location, Settings};
 
 /// Starts a tier's first page and its last. Either one marks the file as ours to overwrite.
 pub(crate) const MAGIC: [u8; 8] = *b"NVCACHE\0";

@@ -13,12 +13,13 @@ use siphasher::sip128::SipHasher13;
 
 use self::write_cache::{Spill, WriteCache};
 use crate::counters::Event;
+use crate::error::{Error, Result};
 use crate::os::Local;
 use crate::os::locks::Mutex;
+use crate::settings::Settings;
+use crate::stats::Stats;
 use crate::store::heat::{HALF_LIFE, Heat, Ranking};
 use crate::store::{Contents, Entry, Pace, Rules, Store, Writer};
-use crate::tier::Settings;
-use crate::{Error, Result, Stats};
 
 /// A cache of values that survives a crash, from
 /// [`Tier::open_look_aside`](crate::Tier::open_look_aside).

@@ -4,7 +4,9 @@
 //! process must have one answer to whether it has forked.
 
 mod descriptor;
+mod file_system;
 pub mod locks;
+pub(crate) mod memory;
 mod process;
 
 use std::io;
@@ -12,6 +14,7 @@ use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 
 pub use self::descriptor::Unshared;
+pub use self::file_system::FileSystemKind;
 pub use self::process::{ForkHandlers, Local, PerProcess, Process};
 
 /// Fails with `FileTooLarge` if this process may not write a file up to `end`. Asking first spares

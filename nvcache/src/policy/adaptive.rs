@@ -14,9 +14,9 @@
 use super::Verdict;
 use super::budget::Budget;
 use crate::counters::Event;
+use crate::settings::Settings;
 use crate::store::heat::{HALF_LIFE, Heat, Level, Ranking, Tick};
 use crate::store::{Hash, Pace, Store};
-use crate::tier::Settings;
 
 /// The coldest blocks, in percent, that count as next in line for eviction.
 const NEXT_IN_LINE: usize = 5;

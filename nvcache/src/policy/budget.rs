@@ -3,10 +3,10 @@
 //! The bucket's depth is the sliding window: savings beyond it are lost, so a quiet spell cannot
 //! pay for a long burst. What cleaning moves is charged afterwards, and can leave a debt.
 
-use crate::Medium;
 use crate::counters::Event;
+use crate::medium::Medium;
+use crate::settings::{Clock, Settings};
 use crate::store::Store;
-use crate::tier::{Clock, Settings};
 
 /// The published overhead ratio charges one for an insert and one for the removal that it causes.
 /// Chosen blocks earn more hits, so they are charged more, and about a quarter fewer are written.

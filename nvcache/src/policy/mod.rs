@@ -2,7 +2,6 @@
 
 mod adaptive;
 mod budget;
-pub(crate) mod host;
 mod paper;
 
 use std::path::Path;
@@ -10,54 +9,11 @@ use std::time::Duration;
 
 use self::adaptive::Adaptive;
 use crate::counters::Event;
-use crate::names::names;
 use crate::os::locks::Mutex;
+use crate::os::memory::memory_limit;
+use crate::settings::{Admission, Clock, Eviction, Settings};
 use crate::store::heat::{Heat, Ranking, Tick};
 use crate::store::{Contents, Hash, Pace, Rules, Store};
-use crate::tier::{Clock, Settings};
-
-/// Which blocks a tier admits. All but `Adaptive` are from the paper "Writes Hurt".
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Admission {
-    /// Spends the medium's write budget on the blocks most likely to be read again.
-    #[default]
-    Adaptive,
-    /// The published design: small-bypass, and nothing is admitted while inserts and removals
-    /// exceed a share of all lookups so far.
-    Paper,
-    /// Every block read or written: the paper's alloc-read-write.
-    Always,
-    /// Every block read.
-    NoWriteAllocate,
-    /// Every block read or written, once the data outgrows the OS cache.
-    SmallBypass,
-    /// Every block read, and rewrites of cached blocks, as in OpenCAS.
-    WriteAround,
-}
-
-names!(Admission, "admission policy", {
-    Adaptive => "adaptive",
-    Paper => "paper",
-    Always => "always",
-    NoWriteAllocate => "no-write-allocate",
-    SmallBypass => "small-bypass",
-    WriteAround => "write-around",
-});
-
-/// When a full tier evicts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Eviction {
-    /// Whenever an admitted block needs room. The default, except under [`Admission::Paper`].
-    Eager,
-    /// Once a second when 95% full: of the blocks that have long been idle, the least often used.
-    Lfru,
-    /// Never: only invalidation makes room.
-    Never,
-}
-
-names!(Eviction, "eviction policy", { Eager => "eager", Lfru => "lfru", Never => "never" });
 
 /// Why a block is offered.
 #[derive(Clone, Copy)]
@@ -100,7 +56,7 @@ impl Policy {
     }
 
     pub fn new(settings: &Settings, store: &Store) -> Self {
-        let os_cache = || settings.os_cache.unwrap_or_else(|| host::memory_limit(Path::new("/")));
+        let os_cache = || settings.os_cache.unwrap_or_else(|| memory_limit(Path::new("/")));
         let small = match settings.admission {
             Admission::Adaptive => Some(os_cache()),
             // WiredTiger's default: bypass while half of the data fits.

@@ -7,12 +7,13 @@
 use std::io;
 
 use super::heat::Heat;
-use super::layout::{HEADER, ZoneHeader};
+use super::layout::ZoneHeader;
 use super::restore::Found;
 use super::room::Evict;
 use super::table::Place;
 use super::{Contents, Writer};
 use crate::counters::Event;
+use crate::geometry::HEADER;
 
 /// The percentage of a range that must be hot for the range to count as hot.
 const MOSTLY: u64 = 80;

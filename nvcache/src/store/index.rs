@@ -6,8 +6,9 @@
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::heat::{Heat, Level, Tick};
-use super::layout::{Geometry, mix};
+use super::layout::mix;
 use super::table::{Place, Slot, Table};
+use crate::geometry::Geometry;
 use crate::os::locks::{Mutex, MutexGuard};
 
 /// The slots that an estimate of heat looks at, and the shards that it takes them from.

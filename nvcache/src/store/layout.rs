@@ -10,88 +10,13 @@
 //! it was written, and a new salt empties the tier.
 
 use std::hash::{BuildHasher, RandomState};
-use std::ops::Range;
 
-use crate::Medium;
-use crate::device::{MAGIC, PAGE};
+use crate::device::MAGIC;
+use crate::geometry::{Geometry, HEADER, PAGE};
 
 const FORMAT: u32 = 1;
 
-/// The length of every kind of header. None straddles a cache line.
-pub(super) const HEADER: usize = 32;
-
-/// Where a zone's entries start: its header has one of Optane's 256-byte lines to itself.
-pub(super) const ZONE_START: u32 = 256;
-
 pub(super) type Header = [u8; HEADER];
-
-/// How a tier is divided, which follows from its size and medium alone.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Geometry {
-    pub size: u64,
-    pub zone_size: u32,
-    pub align: u32,
-}
-
-impl Geometry {
-    pub const MIN_SIZE: u64 = 32 << 10;
-    pub const MAX_SIZE: u64 = 16 << 40;
-
-    pub fn new(size: u64, medium: Medium) -> Self {
-        let size = size - size % PAGE as u64;
-        Self {
-            size,
-            zone_size: (size / 64).next_power_of_two().clamp(32 << 10, 2 << 20) as u32,
-            // Whole cache lines suit streaming stores. Padding to Optane's own 256 bytes would
-            // waste a fifth of a tier of 1 KiB blocks.
-            align: if medium == Medium::Optane { 64 } else { 32 },
-        }
-    }
-
-    pub fn zones(&self) -> usize {
-        (self.size - 2 * PAGE as u64).div_ceil(self.zone_size.into()) as usize
-    }
-
-    /// The last zone may be short.
-    pub fn zone(&self, zone: usize) -> Range<u64> {
-        let start = PAGE as u64 + zone as u64 * u64::from(self.zone_size);
-        start..(start + u64::from(self.zone_size)).min(self.size - PAGE as u64)
-    }
-
-    /// The part of a zone that entries may take.
-    pub fn body(&self, zone: usize) -> Range<u64> {
-        let zone = self.zone(zone);
-        zone.start + u64::from(ZONE_START)..zone.end
-    }
-
-    pub fn body_len(&self, zone: usize) -> u32 {
-        let body = self.body(zone);
-        (body.end - body.start) as u32
-    }
-
-    pub fn zone_at(&self, offset: u64) -> usize {
-        ((offset - PAGE as u64) / u64::from(self.zone_size)) as usize
-    }
-
-    /// The space that a block of `len` bytes takes.
-    pub fn span(&self, len: usize) -> u32 {
-        ((HEADER + len) as u32).next_multiple_of(self.align)
-    }
-
-    pub fn max_block(&self) -> usize {
-        self.zone_size as usize / 2
-    }
-
-    #[cfg(any(test, feature = "internal-testing"))]
-    pub fn blocks_that_fit(&self, len: usize) -> u64 {
-        if len > self.max_block() {
-            return 0;
-        }
-        let last = self.zones() - 1;
-        let fit = |zone| u64::from(self.body_len(zone) / self.span(len));
-        last as u64 * fit(0) + fit(last)
-    }
-}
 
 /// What a tier holds.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -20,17 +20,19 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 use self::heat::{Heat, Ranking, Tick};
 pub(crate) use self::index::Hash;
 use self::index::Index;
-pub(crate) use self::layout::{Contents, Geometry};
-use self::layout::{EntryHeader, HEADER, Salt};
+pub(crate) use self::layout::Contents;
+use self::layout::{EntryHeader, Salt};
 pub(crate) use self::pace::Pace;
 use self::table::{Place, Slot};
 use self::writer::Zones;
 pub(crate) use self::writer::{Entry, Writer};
 use crate::counters::{Counters, Event};
-use crate::device::{Device, PAGE};
+use crate::device::Device;
+use crate::error::{Error, Result};
+use crate::geometry::{Geometry, HEADER, PAGE};
+use crate::medium::Medium;
 use crate::os::locks::Mutex;
-use crate::tier::{Location, Settings};
-use crate::{Error, Medium, Result};
+use crate::settings::{Location, Settings};
 
 /// How a store behaves.
 #[derive(Clone, Copy)]

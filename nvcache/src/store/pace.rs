@@ -2,7 +2,7 @@
 
 use super::Store;
 use super::heat::{HALF_LIFE, Level, Tick};
-use crate::Medium;
+use crate::medium::Medium;
 
 pub(crate) struct Pace {
     /// The ticks in a lap: as many uses as the tier can hold blocks.

@@ -7,10 +7,11 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::heat::{HALF_LIFE, Heat};
-use super::layout::{EntryHeader, HEADER, ZoneHeader};
+use super::layout::{EntryHeader, ZoneHeader};
 use super::table::Place;
 use super::{Contents, Hash, Writer};
 use crate::counters::Event;
+use crate::geometry::HEADER;
 
 /// An entry on the medium.
 pub(super) struct Found {

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::layout::Geometry;
+use crate::geometry::Geometry;
 
 pub(super) struct Space {
     geometry: Geometry,

@@ -6,11 +6,12 @@ use std::io;
 use std::ops::Range;
 
 use super::heat::Heat;
-use super::layout::{EntryHeader, Geometry, HEADER, ZoneHeader};
+use super::layout::{EntryHeader, ZoneHeader};
 use super::space::Space;
 use super::table::Place;
 use super::{Contents, Hash, Store};
 use crate::counters::Event;
+use crate::geometry::{Geometry, HEADER};
 use crate::os::locks::MutexGuard;
 
 /// What only the writer needs to know.
