@@ -70,11 +70,11 @@ fn work(db: &Db, owner: u8) -> Result<usize> {
 fn commits_of_many_rows_land_in_the_right_leaves_while_others_split_them() {
     for (cache, page_size) in [(MIB, 1 << 10), (64 * MIB, 4 << 10)] {
         let db = TestDb::with(small().cache_size(cache).page_size(page_size));
-        let upkeep = |n: u64| {
+        let chores = |n: u64| {
             std::thread::sleep(std::time::Duration::from_millis(40));
             if n % 8 == 7 { db.compact() } else { db.checkpoint() }.unwrap();
         };
-        let rows: usize = while_running(upkeep, || {
+        let rows: usize = while_running(chores, || {
             std::thread::scope(|scope| {
                 let db = &db;
                 let threads: Vec<_> =

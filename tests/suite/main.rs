@@ -1,5 +1,6 @@
 //! Whole-engine tests, in one program so that they link once and run in parallel.
 
+mod admin;
 mod back_pressure;
 mod basics;
 mod cache;
@@ -13,9 +14,9 @@ mod formats;
 mod full_disk;
 mod inference;
 mod isolation;
+mod layers;
 mod model;
 mod operations;
 mod recovery;
 mod tables;
 mod tier;
-mod upkeep;
