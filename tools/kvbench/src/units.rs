@@ -1,22 +1,18 @@
 //! Sizes and counts, as people write and read them. Every size unit is a power of 1024.
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 pub const TIB: u64 = 1 << 40;
 
-/// Reads `4096`, `16k`, `48MiB` or `1.5 GB`.
+/// Reads a size as the other tools do, but takes a fraction only before a unit.
 pub fn parse_size(text: &str) -> Result<u64> {
     // `1.000` is one to some and a thousand to others.
     let has_unit = text.ends_with(char::is_alphabetic);
     ensure!(has_unit || !text.contains('.'), "expected a whole number, without separators");
-    match parse_size::Config::new().with_binary().parse_size(text) {
-        Ok(size) => Ok(size),
-        Err(parse_size::Error::PosOverflow) => Err(anyhow!("the number is too large")),
-        Err(_) => Err(anyhow!("expected a number such as 4096, 16k or 48MiB")),
-    }
+    Ok(tierstone_units::parse_size(text)?)
 }
 
 /// Writes `48 MiB` or `1.5 GiB`.

@@ -36,7 +36,7 @@ pub struct Cli {
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
-    let size = parse_size::Config::new().with_binary().parse_size(text).ok();
+    let size = tierstone_units::parse_size(text).ok();
     size.filter(|&size| size >= 1 << 20).ok_or("expected a size of 1MiB or more, such as 256MiB")
 }
 

@@ -82,6 +82,5 @@ fn tier(properties: &Properties) -> Result<Tier, Error> {
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
-    let size = parse_size::Config::new().with_binary().parse_size(text);
-    size.map_err(|_| "expected a size such as 256MiB")
+    tierstone_units::parse_size(text).map_err(|_| "expected a size such as 256MiB")
 }
