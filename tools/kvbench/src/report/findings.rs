@@ -2,8 +2,9 @@
 
 use std::fmt::{self, Display};
 
+use super::graph::number;
 use super::html::{Head, Text};
-use super::plot::{Plot, number};
+use super::plot::Plot;
 use crate::experiment::Conditions;
 use crate::experiment::results::{Figure, Finding, Report, Verdict};
 

@@ -1,16 +1,14 @@
 //! Results for people to read: as text in a terminal, or as a page of HTML.
 //!
-//! [`text`] and [`page`] show a run, with [`columns`] and [`chart`]. [`findings`] shows experiments,
-//! with [`plot`]. Both draw with [`axis`] and [`svg`].
+//! [`text`] and [`page`] show a run, with [`columns`]. [`findings`] shows experiments, with
+//! [`plot`]. Both pages draw with [`graph`].
 
-mod axis;
-mod chart;
 mod columns;
 mod findings;
+mod graph;
 mod html;
 mod page;
 mod plot;
-mod svg;
 mod text;
 
 pub use columns::Columns;

@@ -5,21 +5,27 @@
 use std::fmt::{self, Display};
 
 use super::Summary;
-use super::chart::{Chart, Line, Scale};
+use super::graph::{Axis, Graph, Point, Series, Setting, Shape};
 use super::html::{Head, Text};
 use crate::run::{Latency, Outcome, Sample};
 
 pub struct Page<'a>(pub &'a Outcome);
 
+fn values(series: &[Series]) -> impl Iterator<Item = f64> {
+    series.iter().flat_map(|series| &series.points).map(|point| point.value)
+}
+
 impl Page<'_> {
-    fn line(&self, label: String, colour: usize, value: impl Fn(&Sample) -> Option<f64>) -> Line {
-        let point = |sample: &Sample| Some((sample.seconds, value(sample)?));
+    fn line(&self, label: String, colour: usize, value: impl Fn(&Sample) -> Option<f64>) -> Series {
+        let point = |sample: &Sample| {
+            Some(Point { at: sample.seconds, value: value(sample)?, spread: None })
+        };
         let points = self.0.timeline.iter().filter_map(point).collect();
-        Line { label, colour, dashed: false, points }
+        Series { label, colour, dashed: false, points }
     }
 
-    /// A line for each kind of operation that was issued. A kind has one colour in all charts.
-    fn by_kind(&self, suffix: &str, value: fn(&Latency) -> Option<f64>) -> Vec<Line> {
+    /// A line for each kind of operation that was issued. A kind has one colour in all graphs.
+    fn by_kind(&self, suffix: &str, value: fn(&Latency) -> Option<f64>) -> Vec<Series> {
         let kinds = self.0.ops.0.iter().enumerate().filter(|(_, (_, total))| total.count > 0);
         let line = |(kind, (name, _)): (usize, &(&str, _))| {
             self.line(format!("{name}{suffix}"), kind, |sample| value(&sample.ops.0[kind].1))
@@ -27,27 +33,32 @@ impl Page<'_> {
         kinds.map(line).collect()
     }
 
-    fn charts(&self) -> [Chart; 3] {
+    fn graphs(&self) -> [Graph<'_>; 3] {
         let throughput = self.by_kind("", |latency| Some(latency.per_sec));
         // A step in which nothing was timed has a latency of zero.
         let mut latency =
             self.by_kind(" p50", |latency| Some(latency.p50_us).filter(|&us| us > 0.0));
         let tails = self.by_kind(" p99", |latency| Some(latency.p99_us).filter(|&us| us > 0.0));
-        latency.extend(tails.into_iter().map(|line| Line { dashed: true, ..line }));
+        latency.extend(tails.into_iter().map(|line| Series { dashed: true, ..line }));
         let hits = vec![
             self.line("cache".into(), 0, |sample| Some(sample.cache_hit_ratio? * 100.0)),
             self.line("tier".into(), 1, |sample| Some(sample.tier_hit_ratio? * 100.0)),
         ];
+        let (most_ops, slowest) =
+            (values(&throughput).fold(0.0, f64::max), values(&latency).fold(0.0, f64::max));
+        let fastest = values(&latency).fold(slowest, f64::min);
+        // With nothing timed there is no line, and zero has no logarithm.
+        let micros =
+            if slowest > 0.0 { Axis::logarithmic(fastest, slowest) } else { Axis::linear(0.0) };
         [
-            ("Throughput, operations a second", Scale::Linear, throughput),
-            ("Latency, µs", Scale::Logarithmic, latency),
-            ("Hit ratio, %", Scale::Percent, hits),
+            ("Throughput, operations a second", Axis::linear(most_ops), throughput),
+            ("Latency, µs", micros, latency),
+            ("Hit ratio, %", Axis::linear(100.0), hits),
         ]
-        .map(|(title, scale, lines)| Chart {
-            title,
-            scale,
-            seconds: self.0.seconds,
-            lines,
+        .map(|(title, values, mut series)| {
+            series.retain(|series| !series.points.is_empty());
+            let shape = Shape::Timeline(self.0.seconds);
+            Graph { title, setting: Setting::Inline, shape, values, mark: None, series }
         })
     }
 }
@@ -68,7 +79,9 @@ impl Display for Page<'_> {
             writeln!(f, "<dt>{label}</dt><dd>{}</dd>", Text(&fact))?;
         }
         writeln!(f, "</dl>")?;
-        self.charts().iter().try_for_each(|chart| chart.fmt(f))?;
+        for graph in self.graphs().iter().filter(|graph| !graph.series.is_empty()) {
+            write!(f, "<h2>{}</h2>\n{graph}", graph.title)?;
+        }
         for (title, messages) in
             [("Errors", &self.0.error_messages), ("Warnings", &self.0.warnings)]
         {

@@ -38,3 +38,14 @@ pub fn label(value: f64) -> String {
         [(1e6, "M"), (1e3, "k")].into_iter().find(|&(unit, _)| value >= unit).unwrap_or((1.0, ""));
     format!("{}{suffix}", (value / unit * 1e6).round() / 1e6)
 }
+
+/// Three significant digits, or a dash for nothing.
+pub fn number(value: f64) -> String {
+    match value.abs() {
+        size if !size.is_finite() => "–".into(),
+        size if size >= 99.95 || size == 0.0 => format!("{value:.0}"),
+        size if size >= 9.995 => format!("{value:.1}"),
+        size if size >= 0.1 => format!("{value:.2}"),
+        _ => format!("{value:.3}"),
+    }
+}
