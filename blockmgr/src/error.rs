@@ -1,7 +1,7 @@
 //! What can go wrong with a file or a block. The engine converts these to `tierstone::Error`,
 //! whose messages are the ones that users read.
 
-use std::io;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ pub enum Error {
     #[error("cannot {action} {}: {cause}", path.display())]
     Io { path: PathBuf, action: &'static str, cause: Arc<io::Error> },
 
-    /// The disk or the quota is full.
+    /// The disk or the quota is full, or the file is at its size limit.
     #[error("no space left for {}", path.display())]
     DiskFull { path: PathBuf },
 
@@ -32,11 +32,15 @@ pub enum Error {
     #[error("{} has the later format {found}", path.display())]
     NewerFormat { path: PathBuf, found: u32 },
 
-    /// The directory to lock does not exist.
+    /// The directory to open does not exist.
     #[error("{} does not exist", path.display())]
     NotFound { path: PathBuf },
 
-    /// Someone else holds the directory's lock.
+    /// The name of an open file no longer stands for it.
+    #[error("{} was removed or replaced", path.display())]
+    FileLost { path: PathBuf },
+
+    /// Someone else holds the lock of the directory, or of its data file.
     #[error("{} is locked", path.display())]
     Locked { path: PathBuf },
 
@@ -73,7 +77,9 @@ pub enum Error {
 pub fn io(path: &Path, action: &'static str, cause: io::Error) -> Error {
     let path = path.to_owned();
     match cause.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Error::DiskFull { path },
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+            Error::DiskFull { path }
+        }
         _ => Error::Io { path, action, cause: Arc::new(cause) },
     }
 }

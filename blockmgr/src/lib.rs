@@ -11,6 +11,8 @@
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
+//! | `custody` | Whether the open file is still the database's |
+//! | `scrub` | Zeroing free space |
 //! | [`wire`] | Bounds-checked reading of stored bytes |
 //! | [`sync`] | The locks and atomics that a model checker can replace |
 //! | [`error`] | What can go wrong with a file or a block |
@@ -22,12 +24,14 @@ mod address;
 mod checkpoint;
 mod cipher;
 mod codec;
+mod custody;
 pub mod error;
 mod extents;
 pub mod fs;
 mod growth;
 mod header;
 mod reader;
+mod scrub;
 mod space;
 mod store;
 pub mod sync;

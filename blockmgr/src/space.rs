@@ -106,6 +106,16 @@ impl State {
         self.free.remove(start..start + len).map(|_| start)
     }
 
+    /// What new blocks can take now.
+    pub fn free_extents(&self) -> Extents {
+        self.free.clone()
+    }
+
+    /// Allocates exactly `extent`, if all of it is free.
+    pub fn take(&mut self, extent: Extent) -> bool {
+        self.free.remove(extent).is_some()
+    }
+
     /// Frees a block, as soon as no pin needs it.
     pub fn free(&mut self, extent: Extent, serial: u64) {
         let mut needing = self.pins.iter().rev().take_while(|&(_, &next)| serial < next);

@@ -11,7 +11,7 @@ use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
 use crate::codec::{Codec, Compression};
-use crate::fs::{Access, Dir, NamedFile};
+use crate::fs::{Access, Dir, NamedFile, Permissions};
 use crate::header::{DATA_START, Header, Manifest};
 use crate::space::{Pin, Space, SpaceStats};
 use crate::sync::{Mutex, RwLock};
@@ -31,6 +31,8 @@ pub struct Config {
     pub read_only: bool,
     /// The key that the file was, or will be, created with.
     pub key: Option<EncryptionKey>,
+    /// For a new file, in place of the process's defaults.
+    pub permissions: Option<Permissions>,
 }
 
 /// Traffic to the data file. Tier hits are not in it.
@@ -82,8 +84,9 @@ fn cipher_for(dir: &Dir, config: &Config) -> Result<Option<Arc<Cipher>>> {
 }
 
 impl BlockManager {
-    /// Writes and syncs an empty data file. Making its name durable is the caller's job.
-    pub fn create(dir: &Dir, name: &str, config: &Config) -> Result<()> {
+    /// Writes and syncs an empty data file, and keeps it open and locked. Making its name durable
+    /// is the caller's job.
+    pub fn create(dir: &Dir, name: &str, config: &Config) -> Result<Self> {
         let key_check = cipher_for(dir, config)?.map(|cipher| {
             let mut sealed = Vec::new();
             cipher.seal(&mut sealed, 0, KEY_CHECK_CONTEXT);
@@ -97,16 +100,21 @@ impl BlockManager {
             key_check,
             manifest: Manifest::default(),
         };
-        let file = dir.open(name, Access::Create, config.direct_io)?;
-        file.allocate(0, DATA_START)?;
-        header.write(&file)
+        let file = dir.open_locked(name, Access::Create(config.permissions), config.direct_io)?;
+        file.allocate(0, DATA_START)
+            .and_then(|()| header.write(&file))
+            .inspect_err(|_| drop(dir.remove(name)))?;
+        Self::with_file(dir, file, config)
     }
 
-    /// Opens a data file at its newest checkpoint, without changing it.
+    /// Opens and locks a data file at its newest checkpoint, without changing it.
     /// Call [`BlockManager::amend`] before the first write.
     pub fn open(dir: &Dir, name: &str, config: &Config) -> Result<Self> {
         let access = if config.read_only { Access::Read } else { Access::Write };
-        let file = dir.open(name, access, config.direct_io)?;
+        Self::with_file(dir, dir.open_locked(name, access, config.direct_io)?, config)
+    }
+
+    fn with_file(dir: &Dir, file: NamedFile, config: &Config) -> Result<Self> {
         let path = file.path().to_owned();
         let header = Header::read(&file)?;
         let cipher = cipher_for(dir, config)?;

@@ -252,12 +252,17 @@ impl Tree {
     pub fn release_cache(&self) {
         let Parts { mvcc, nodes, memory, .. } = &self.parts;
         let (_lock, _gate) = (self.lock_checkpoint(), self.cache.storage().gate().write());
+        let was_large = self.cache.room().resident() > 8 << 20;
         self.cache.close();
         nodes.unlink_all(nodes.top());
         for snapshot in (0..).map_while(|n| mvcc.frozen(n)) {
             snapshot.frozen().inspect(|frozen| nodes.unlink_all(&frozen.top));
         }
         memory.collect();
+        if was_large {
+            // An open scan's page, or another database's, would keep its whole segment.
+            memory.release_to_system();
+        }
     }
 
     /// The present figures.

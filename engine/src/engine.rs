@@ -11,7 +11,7 @@ use tierstone_btree::Tree;
 use crate::admin::Compactor;
 use crate::catalog::Catalog;
 use crate::commit::{Committer, Request};
-use crate::error::Result;
+use crate::error::{Lift, Result};
 use crate::health::Health;
 use crate::lifecycle::{Background, Checkpointer, Files, Recovery, Running, Skipped};
 use crate::log::Log;
@@ -41,7 +41,7 @@ impl Engine {
     /// With `skipped`, a read-only open goes on past damage, and notes it there.
     pub fn open(options: &Options, path: &Path, skipped: Option<&mut Skipped>) -> Result<Self> {
         options.validate()?;
-        let files = Files::open(options, path, skipped.is_some())?;
+        let files = Arc::new(Files::open(options, path, skipped.is_some())?);
         let blocks = files.blocks().clone();
         let health = Arc::new(Health::new(options.blocks.read_only));
         let tree = Arc::new(Tree::new(blocks.clone(), options.tree()));
@@ -59,7 +59,7 @@ impl Engine {
 
         let checkpointer = Arc::new(Checkpointer::new(
             options,
-            blocks.clone(),
+            files.clone(),
             tree.clone(),
             log.clone(),
             health.clone(),
@@ -80,8 +80,14 @@ impl Engine {
             committer.clone(),
             checkpointer.clone(),
         );
-        let running =
-            Running::start(files, log.clone(), health.clone(), checkpointer.clone(), background)?;
+        let running = Running::start(
+            files,
+            tree.clone(),
+            log.clone(),
+            health.clone(),
+            checkpointer.clone(),
+            background,
+        )?;
         let options = options.clone();
         Ok(Self {
             running,
@@ -99,6 +105,14 @@ impl Engine {
     #[inline]
     pub fn commit(&self, request: Request) -> Result<()> {
         self.committer.commit(request, &*self.checkpointer)
+    }
+
+    /// `options`, for writing a copy of this database that is as private as it is.
+    pub fn options_for_copy(&self, options: &Options) -> Result<Options> {
+        let mut options = options.clone();
+        options.fs = self.options.fs.clone();
+        options.blocks.permissions = Some(self.running.files().blocks().permissions().lift()?);
+        Ok(options)
     }
 
     pub fn stats(&self) -> Stats {

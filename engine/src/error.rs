@@ -26,8 +26,13 @@ pub enum Error {
         cause: Arc<io::Error>,
     },
 
-    /// The disk or the quota is full. Reads and deletes still work.
-    #[error("no space left for {}: free some disk space, or delete rows and compact", path.display())]
+    /// The disk or the quota is full, or the file has reached the process's file-size limit. Reads
+    /// and deletes still work.
+    #[error(
+        "no space left for {}: free some disk space, raise the quota or the file-size limit, \
+         or delete rows and compact",
+        path.display()
+    )]
     #[non_exhaustive]
     DiskFull {
         /// The file that could not grow.
@@ -44,6 +49,19 @@ pub enum Error {
         offset: u64,
         /// What is wrong with it.
         detail: String,
+    },
+
+    /// A file was removed, renamed or replaced while the database was open. If it is the data file,
+    /// this is the cause of [`Error::Halted`], and only a backup made before closing saves the data.
+    /// A file of the log is reported once, by the checkpoint that has made up for it.
+    #[error(
+        "{} was removed or replaced while the database was open: back the database up before closing it",
+        path.display()
+    )]
+    #[non_exhaustive]
+    FileLost {
+        /// Where the file was.
+        path: PathBuf,
     },
 
     /// The file was not written by Tierstone. It was left untouched.
@@ -130,12 +148,16 @@ pub enum Error {
     #[error("the database is closed")]
     Closed,
 
+    /// The handle was inherited through `fork`, and the database still belongs to the parent.
+    #[error("the database was opened before this process forked: open it after the fork")]
+    Forked,
+
     /// A write to a database that was opened read-only.
     #[error("the database was opened read-only")]
     ReadOnly,
 
     /// All writes have stopped: a sync failed, a commit could not be finished, a checkpoint met
-    /// damage, or a thread of the engine panicked. Reads go on.
+    /// damage, the data file was lost, or a thread of the engine panicked. Reads go on.
     #[error("writes are refused until the database is reopened, because of this: {cause}")]
     #[non_exhaustive]
     Halted {
@@ -260,6 +282,7 @@ impl From<BlockError> for Lifted {
             BlockError::Foreign { path } => Error::Foreign { path },
             BlockError::NewerFormat { path, found } => newer_format(&path, found),
             BlockError::NotFound { path } => Error::NotFound { path },
+            BlockError::FileLost { path } => Error::FileLost { path },
             BlockError::Locked { path } => Error::Locked { path },
             BlockError::DirectIoUnsupported { path } => Error::DirectIoUnsupported { path },
             BlockError::KeyRequired { path } => Error::KeyRequired { path },

@@ -25,7 +25,7 @@ pub fn without_background(mut options: Options) -> Options {
 
 /// Does once what the background threads would do.
 pub fn run_background(db: &Db) -> Result<()> {
-    let engine = &db.engine;
+    let engine = db.engine.get()?;
     engine.health.check_writable()?;
     engine.committer.observe(engine.tree.maintain(|| false).lift())?;
     if engine.checkpointer.is_due() {

@@ -18,7 +18,7 @@ fn promised(cache: u64) -> u64 {
 }
 
 /// Zero where there is no `/proc`.
-fn anonymous_memory() -> u64 {
+pub fn anonymous_memory() -> u64 {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let kib = status
         .lines()

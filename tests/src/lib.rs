@@ -7,6 +7,7 @@
 //! | [`kill`] | Real processes, killed at random moments |
 //! | [`footprint`] | Workloads whose memory is watched, each in a process of its own |
 //! | [`leaks`] | Openings that must leave no descriptor or thread behind |
+//! | [`process`] | A process of its own for a test, and forked children |
 //! | [`specimens`] | The checked-in databases that pin the format |
 //! | [`data`], [`files`] | Rows that can be checked without being remembered, and files as bytes |
 
@@ -16,6 +17,7 @@ pub mod footprint;
 pub mod kill;
 pub mod leaks;
 pub mod model;
+pub mod process;
 pub mod sim;
 pub mod specimens;
 

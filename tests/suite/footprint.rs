@@ -2,7 +2,11 @@
 
 use std::process::Command;
 
-use crate::fixture::TORTURE;
+use tierstone::{Compression, Error, Options};
+use tierstone_tests::footprint::anonymous_memory;
+use tierstone_tests::process::alone;
+
+use crate::fixture::{MIB, TORTURE, assert_fails, fill, holds};
 
 fn torture(arguments: &str) {
     let output = Command::new(TORTURE).args(arguments.split(' ')).output().unwrap();
@@ -48,4 +52,27 @@ fn four_hundred_and_thirty_threads_read_their_own_writes() {
 #[test]
 fn three_hundred_openings_leak_nothing_and_lose_nothing() {
     torture("reopen");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn closing_frees_the_cache_though_handles_remain() {
+    alone(|| {
+        let scratch = tempfile::tempdir().unwrap();
+        let before = anonymous_memory();
+        let db = Options::new().compression(Compression::None).open(scratch.path()).unwrap();
+        fill(&db, 0..100_000, 1000);
+        db.checkpoint().unwrap();
+        assert!(holds(db.scan(..), 0..100_000, 1000));
+        let (snapshot, _txn, mut scan) = (db.snapshot(), db.begin(), db.scan(..));
+        scan.next().unwrap().unwrap();
+        fill(&db, 0..20_000, 1000);
+        assert!(anonymous_memory() > before + 100 * MIB);
+
+        db.close().unwrap();
+        let kept = anonymous_memory().saturating_sub(before) / MIB;
+        assert!(kept < 16, "{kept} MiB are still in use");
+        assert_fails!(snapshot.get(&db, "k"), Error::Closed);
+        assert_fails!(scan.next().unwrap(), Error::Closed);
+    });
 }

@@ -11,18 +11,23 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use libc::{c_long, c_ulong};
+use nvcache::os::PerProcess;
 use nvcache::os::locks::Mutex;
 
 /// The most transfers that a context has under way.
 const DEPTH: usize = 64;
 
 /// Contexts are kept for the life of the process, since destroying one takes tens of milliseconds.
-static CONTEXTS: Mutex<Contexts> = Mutex::new(Contexts { idle: Vec::new(), to_make: 16 });
+/// A forked child does not inherit them.
+static CONTEXTS: PerProcess<Mutex<Contexts>> = PerProcess::new();
 
+/// Few, because all processes draw on one limit.
+const MOST_CONTEXTS: usize = 16;
+
+#[derive(Default)]
 struct Contexts {
     idle: Vec<c_ulong>,
-    /// Few, because all processes draw on one limit.
-    to_make: usize,
+    made: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -57,9 +62,9 @@ struct Completion {
 }
 
 fn take_context() -> Option<c_ulong> {
-    let mut contexts = CONTEXTS.lock();
+    let mut contexts = CONTEXTS.get().lock();
     contexts.idle.pop().or_else(|| {
-        contexts.to_make = contexts.to_make.checked_sub(1)?;
+        contexts.made = Some(contexts.made + 1).filter(|&made| made <= MOST_CONTEXTS)?;
         let mut context: c_ulong = 0;
         // SAFETY: the call writes only to `context`.
         let made = unsafe { libc::syscall(libc::SYS_io_setup, DEPTH, &raw mut context) };
@@ -77,7 +82,7 @@ fn take_context() -> Option<c_ulong> {
 pub(super) fn transfer(file: &File, direction: Direction, parts: &mut [(&mut [u8], u64)]) -> bool {
     let Some(context) = take_context() else { return false };
     let whole = parts.chunks_mut(DEPTH).all(|parts| transfer_on(context, file, direction, parts));
-    CONTEXTS.lock().idle.push(context);
+    CONTEXTS.get().lock().idle.push(context);
     whole
 }
 

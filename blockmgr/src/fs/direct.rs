@@ -44,6 +44,11 @@ impl Direct {
         Err(ErrorKind::Unsupported.into())
     }
 
+    /// The first boundary of a sector from `offset` on.
+    pub fn sector_end(&self, offset: u64) -> u64 {
+        offset.next_multiple_of(self.align as u64)
+    }
+
     /// Calls `f` with an aligned buffer that covers the range, its offset in the file, and where
     /// in it the range starts.
     fn with_sectors(
@@ -177,7 +182,8 @@ mod tests {
     #[test]
     fn many_ranges_move_as_they_would_one_by_one_and_one_past_the_end_is_an_error() {
         let dir = tempfile::tempdir().unwrap();
-        let open = |name, direct| OsFileSystem.open(&dir.path().join(name), Access::Create, direct);
+        let handle = OsFileSystem.open_dir(dir.path()).unwrap();
+        let open = |name, direct| handle.open(name, Access::Create(None), direct);
         let file = open("direct", true).or_else(|_| open("buffered", false)).unwrap();
         file.allocate(0, 100 * 2048).unwrap();
         let blocks: Vec<_> = (1..=100).map(|n| vec![n; 512 * (usize::from(n) % 3 + 1)]).collect();

@@ -30,6 +30,9 @@ impl Mapping {
         let map = MmapOptions::new().map_raw(file).ok()?;
         // Or one writer's fault would clear megabytes of pages while all the others wait.
         let _ = map.advise(Advice::Random);
+        // A child's copy would keep the file's space after it is deleted.
+        #[cfg(target_os = "linux")]
+        let _ = map.advise(Advice::DontFork);
         Some(Self { map, written: Mutex::new(0..0) })
     }
 

@@ -1,12 +1,19 @@
-//! All file access goes through [`FileSystem`] and [`File`], so that tests can lose, tear,
-//! reorder and fail writes. [`Dir`] and [`NamedFile`] add the path to each error.
+//! All file access goes through [`FileSystem`], [`Directory`] and [`File`], so that tests can lose,
+//! tear, reorder and fail writes. [`Dir`] and [`NamedFile`] add the path to each error.
+//!
+//! A path is used once, to open a directory. Its files are reached through that handle, so nothing
+//! that happens to the path afterwards can lead to another directory.
 
 #[cfg(target_os = "linux")]
 mod aio;
+mod dir;
 mod direct;
+mod lock;
 mod mapping;
 mod named;
 mod os;
+mod os_file;
+mod permissions;
 
 use std::fmt::Debug;
 use std::io;
@@ -15,8 +22,10 @@ use std::path::Path;
 
 use ring::rand::{SecureRandom, SystemRandom};
 
-pub use named::{Dir, NamedFile};
+pub use dir::Dir;
+pub use named::NamedFile;
 pub use os::OsFileSystem;
+pub use permissions::Permissions;
 
 /// What a file is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,34 +34,51 @@ pub enum Access {
     Read,
     /// Reading and writing an existing file.
     Write,
-    /// Reading and writing a new file. It is an error if one exists.
-    Create,
+    /// Reading and writing a new file. It is an error if one exists. Without permissions, it gets
+    /// those of any new file of this process.
+    Create(Option<Permissions>),
 }
 
-/// Holds a directory's lock until it is dropped.
-pub type DirLock = Box<dyn Send + Sync>;
+/// Which file a name or a handle stands for, and who may use it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Status {
+    /// Its device and inode.
+    pub id: (u64, u64),
+    /// Its mode and owner.
+    pub permissions: Permissions,
+}
 
-/// Directories. A change to one is durable only after [`FileSystem::sync_dir`].
+/// The way to directories.
 pub trait FileSystem: Debug + Send + Sync {
-    /// Opens a file. `direct` bypasses the page cache, or fails with `ErrorKind::Unsupported`.
-    fn open(&self, path: &Path, access: Access, direct: bool) -> io::Result<Box<dyn File>>;
     /// Creates one directory, whose parent exists.
     fn create_dir(&self, path: &Path) -> io::Result<()>;
-    /// The names in a directory, in any order.
-    fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
-    /// Renames a file within its directory, atomically.
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
-    /// Removes a file.
-    fn remove(&self, path: &Path) -> io::Result<()>;
-    /// Makes the directory's entries durable.
-    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
-    /// Locks a directory without changing it, or fails with `ErrorKind::WouldBlock`.
-    fn lock(&self, dir: &Path) -> io::Result<DirLock>;
+    /// Opens a directory.
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Directory>>;
 
     /// Fills `bytes` at random. It is here so that a simulation replays exactly.
     fn entropy(&self, bytes: &mut [u8]) -> io::Result<()> {
         SystemRandom::new().fill(bytes).map_err(|_| io::Error::other("no source of randomness"))
     }
+}
+
+/// One open directory. A change to it is durable only after [`Directory::sync`].
+pub trait Directory: Send + Sync {
+    /// Opens a file. `direct` bypasses the page cache, or fails with `ErrorKind::Unsupported`.
+    fn open(&self, name: &str, access: Access, direct: bool) -> io::Result<Box<dyn File>>;
+    /// The names in it, in any order.
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// What a name stands for now.
+    fn status(&self, name: &str) -> io::Result<Status>;
+    /// Renames a file, atomically.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes its entries durable. It opens nothing, so any failure is the sync's own.
+    fn sync(&self) -> io::Result<()>;
+    /// Locks it until it is dropped, or fails with `ErrorKind::WouldBlock`. Only this host may see it.
+    fn lock(&self) -> io::Result<()>;
+    /// Opens the directory that holds it, unless it is the root.
+    fn parent(&self) -> io::Result<Option<Box<dyn Directory>>>;
 }
 
 /// One file. Its bytes and its size are durable only after [`File::sync`].
@@ -63,6 +89,11 @@ pub trait File: Send + Sync {
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()>;
     /// The file's size.
     fn size(&self) -> io::Result<u64>;
+    /// Which file it is, whatever has become of its name.
+    fn status(&self) -> io::Result<Status>;
+    /// Locks it, for every host, until it is dropped, or fails with `ErrorKind::WouldBlock`. Files
+    /// that are open only for reading can share the lock.
+    fn lock(&self) -> io::Result<()>;
     /// Gives the bytes from `from` to `to` real space, growing the file with zeros if need be.
     fn allocate(&self, from: u64, to: u64) -> io::Result<()>;
     /// Shortens the file.

@@ -1,125 +1,13 @@
-//! Files and directories that know their path, and put it in their errors.
+//! A file that knows its path, and puts it in its errors.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use super::{Access, DirLock, File, FileSystem};
-use crate::{Error, Result, error};
-
-/// A database's directory.
-#[derive(Clone, Debug)]
-pub struct Dir {
-    fs: Arc<dyn FileSystem>,
-    path: PathBuf,
-}
-
-impl Dir {
-    /// Names a directory, which need not exist. The process may change its own directory later.
-    pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
-        let absolute = std::path::absolute(path).map_err(|e| error::io(path, "resolve", e))?;
-        Ok(Self { fs, path: absolute })
-    }
-
-    /// The directory's absolute path.
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    fn parent(&self) -> Option<Self> {
-        Some(Self { fs: self.fs.clone(), path: self.path.parent()?.to_owned() })
-    }
-
-    /// Creates the directory and its missing ancestors, unless it exists.
-    pub fn create(&self) -> Result<()> {
-        let mut result = self.fs.create_dir(&self.path);
-        if let (Err(e), Some(parent)) = (&result, self.parent())
-            && e.kind() == ErrorKind::NotFound
-        {
-            parent.create()?;
-            result = self.fs.create_dir(&self.path);
-        }
-        match result {
-            Err(e) if e.kind() == ErrorKind::AlreadyExists => Ok(()),
-            other => other.map_err(|e| error::io(&self.path, "create the directory", e)),
-        }
-    }
-
-    /// Takes the directory's lock.
-    pub fn lock(&self) -> Result<DirLock> {
-        self.fs.lock(&self.path).map_err(|e| match e.kind() {
-            ErrorKind::WouldBlock => Error::Locked { path: self.path.clone() },
-            ErrorKind::NotFound => Error::NotFound { path: self.path.clone() },
-            _ => error::io(&self.path, "open the directory", e),
-        })
-    }
-
-    /// The names of its files, sorted.
-    pub fn list(&self) -> Result<Vec<String>> {
-        let mut names = self.fs.list(&self.path).map_err(|e| error::io(&self.path, "list", e))?;
-        names.sort();
-        Ok(names)
-    }
-
-    /// Opens one of its files.
-    pub fn open(&self, name: &str, access: Access, direct: bool) -> Result<NamedFile> {
-        let path = self.path.join(name);
-        match self.fs.open(&path, access, direct) {
-            Ok(file) => Ok(NamedFile { file, path }),
-            Err(e) if direct && e.kind() == ErrorKind::Unsupported => {
-                Err(Error::DirectIoUnsupported { path })
-            }
-            Err(e) if access == Access::Create => Err(error::io(&path, "create", e)),
-            Err(e) => Err(error::io(&path, "open", e)),
-        }
-    }
-
-    /// Renames one of its files.
-    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
-        let from = self.path.join(from);
-        self.fs.rename(&from, &self.path.join(to)).map_err(|e| error::io(&from, "rename", e))
-    }
-
-    /// Removes one of its files, if it is there.
-    pub fn remove(&self, name: &str) -> Result<()> {
-        let path = self.path.join(name);
-        match self.fs.remove(&path) {
-            Err(e) if e.kind() != ErrorKind::NotFound => Err(error::io(&path, "remove", e)),
-            _ => Ok(()),
-        }
-    }
-
-    /// Makes its entries durable. A failure is always [`Error::Halted`].
-    pub fn sync(&self) -> Result<()> {
-        self.fs.sync_dir(&self.path).map_err(|e| error::halted(error::io(&self.path, "sync", e)))
-    }
-
-    /// Makes the path to the directory durable, whoever created it.
-    pub fn sync_ancestors(&self) -> Result<()> {
-        for ancestor in self.path.ancestors().skip(1) {
-            let Err(e) = self.fs.sync_dir(ancestor) else { continue };
-            // A directory that we may not open, or that cannot be synced, holds no entry of ours.
-            let not_ours = matches!(
-                e.kind(),
-                ErrorKind::PermissionDenied
-                    | ErrorKind::InvalidInput
-                    | ErrorKind::ReadOnlyFilesystem
-            );
-            if !not_ours {
-                return Err(error::halted(error::io(ancestor, "sync", e)));
-            }
-        }
-        Ok(())
-    }
-
-    /// Random bytes.
-    pub fn random<const N: usize>(&self) -> Result<[u8; N]> {
-        let mut bytes = [0; N];
-        self.fs.entropy(&mut bytes).map_err(|e| error::io(&self.path, "draw a salt for", e))?;
-        Ok(bytes)
-    }
-}
+use super::{File, Status};
+#[cfg(doc)]
+use crate::Error;
+use crate::{Result, error};
 
 /// An open file. See [`File`] for what each call does.
 pub struct NamedFile {
@@ -128,6 +16,14 @@ pub struct NamedFile {
 }
 
 impl NamedFile {
+    pub(super) fn new(file: Box<dyn File>, path: PathBuf) -> Self {
+        Self { file, path }
+    }
+
+    pub(super) fn lock(&self) -> io::Result<()> {
+        self.file.lock()
+    }
+
     /// The file's path.
     pub fn path(&self) -> &Path {
         &self.path
@@ -170,6 +66,11 @@ impl NamedFile {
     /// The file's size.
     pub fn size(&self) -> Result<u64> {
         self.named("measure", self.file.size())
+    }
+
+    /// Which file it is, and who may use it.
+    pub fn status(&self) -> Result<Status> {
+        self.named("examine", self.file.status())
     }
 
     /// Gives a range real space.

@@ -1,174 +1,139 @@
-//! The operating system's files.
+//! The operating system's directories. A forked child gets none of their descriptors.
 
-use std::fs::{self, OpenOptions};
+use std::fs;
 use std::io::{self, ErrorKind};
-use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::fd::AsFd;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use rustix::fs::OFlags;
+use nvcache::os::Unshared;
+use nvcache::os::locks::Mutex;
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, Stat};
+use rustix::io::retry_on_intr;
 
-use super::direct::Direct;
-use super::mapping::Mapping;
-use super::{Access, DirLock, File, FileSystem};
+use super::os_file::OsFile;
+use super::{Access, Directory, File, FileSystem, Permissions, Status};
 
 /// The real file system.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct OsFileSystem;
 
-fn open_dir(dir: &Path) -> io::Result<fs::File> {
-    OpenOptions::new().read(true).custom_flags(OFlags::DIRECTORY.bits() as i32).open(dir)
-}
-
 impl FileSystem for OsFileSystem {
-    fn open(&self, path: &Path, access: Access, direct: bool) -> io::Result<Box<dyn File>> {
-        let file = OpenOptions::new()
-            .read(true)
-            .write(access != Access::Read)
-            .create_new(access == Access::Create)
-            .open(path)?;
-        let direct = direct.then(|| Direct::enable(&file)).transpose()?;
-        Ok(Box::new(OsFile { file, direct, mapping: None, sync_failed: AtomicBool::new(false) }))
-    }
-
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         fs::create_dir(path)
     }
 
-    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
-        fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
-    }
-
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        fs::remove_file(path)
-    }
-
-    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        open_dir(dir)?.sync_all()
-    }
-
-    fn lock(&self, dir: &Path) -> io::Result<DirLock> {
-        let dir = open_dir(dir)?;
-        dir.try_lock()?;
-        Ok(Box::new(Flock(dir)))
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Directory>> {
+        Ok(Box::new(OsDirectory::open_at(CWD, path)?))
     }
 }
 
-struct Flock(fs::File);
+fn open_at(dir: impl AsFd, path: &Path, flags: OFlags, mode: u32) -> io::Result<fs::File> {
+    let (flags, mode) = (flags | OFlags::CLOEXEC, Mode::from_raw_mode(mode as _));
+    Ok(retry_on_intr(|| rustix::fs::openat(&dir, path, flags, mode))?.into())
+}
 
-impl Drop for Flock {
+#[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
+pub(super) fn status_of(stat: Stat) -> Status {
+    let (mode, user, group) = (stat.st_mode as u32 & 0o777, stat.st_uid, stat.st_gid);
+    let id = (stat.st_dev as u64, stat.st_ino as u64);
+    Status { id, permissions: Permissions { mode, user, group } }
+}
+
+struct OsDirectory {
+    handle: Unshared,
+    /// Held to list it, which moves the descriptor's position.
+    listing: Mutex<()>,
+}
+
+impl OsDirectory {
+    fn open_at(dir: impl AsFd, path: &Path) -> io::Result<Self> {
+        let handle = Unshared::open(|| open_at(&dir, path, OFlags::RDONLY | OFlags::DIRECTORY, 0))?;
+        Ok(Self { handle, listing: Mutex::new(()) })
+    }
+
+    fn create(&self, name: &str, permissions: Option<Permissions>) -> io::Result<Unshared> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
+        let mode = permissions.map_or(0o666, |_| Permissions::PRIVATE);
+        let file = open_at(self.handle.get()?, name.as_ref(), flags, mode)?;
+        permissions.inspect(|permissions| permissions.give_to(&file));
+        Ok(Unshared::new(file))
+    }
+}
+
+impl Drop for OsDirectory {
     fn drop(&mut self) {
         // Closing is not enough: a child between fork and exec shares the descriptor.
-        let _ = self.0.unlock();
+        let _ = self.handle.get().and_then(fs::File::unlock);
     }
 }
 
-struct OsFile {
-    file: fs::File,
-    direct: Option<Direct>,
-    mapping: Option<Mapping>,
-    sync_failed: AtomicBool,
-}
-
-impl OsFile {
-    /// Allocates by writing, where the file system has no better way.
-    fn fill_with_zeros(&self, to: u64) -> io::Result<()> {
-        let zeros = vec![0; 1 << 16];
-        let mut at = self.size()?;
-        while at < to {
-            let len = zeros.len().min((to - at) as usize);
-            self.write_at(&zeros[..len], at)?;
-            at += len as u64;
-        }
-        Ok(())
-    }
-}
-
-impl Drop for OsFile {
-    /// A mapped file is a log, whose pages would only push others out of the kernel's cache.
-    /// After a failed sync, though, they may be the only copy that a recovery can get.
-    fn drop(&mut self) {
-        if self.mapping.take().is_some() && !self.sync_failed.load(Relaxed) {
-            #[cfg(target_os = "linux")]
-            let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
-        }
-    }
-}
-
+/// Every name in a directory, without another descriptor: there may be none to be had.
 #[cfg(target_os = "linux")]
-fn fallocate(file: &fs::File, from: u64, to: u64) -> io::Result<()> {
-    let flags = rustix::fs::FallocateFlags::empty();
-    Ok(rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, flags, from, to - from))?)
+fn read_names(mut dir: &fs::File) -> io::Result<Vec<String>> {
+    io::Seek::rewind(&mut dir)?;
+    let (mut buffer, mut names) = (Vec::with_capacity(8 << 10), Vec::new());
+    let mut entries = rustix::fs::RawDir::new(dir, buffer.spare_capacity_mut());
+    while let Some(entry) = entries.next() {
+        names.push(entry?.file_name().to_string_lossy().into());
+    }
+    Ok(names)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn fallocate(_: &fs::File, _: u64, _: u64) -> io::Result<()> {
-    Err(ErrorKind::Unsupported.into())
+fn read_names(dir: &fs::File) -> io::Result<Vec<String>> {
+    let entries = rustix::fs::Dir::read_from(dir)?;
+    entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
 }
 
-impl File for OsFile {
-    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
-        match &self.direct {
-            Some(direct) => direct.read(&self.file, buf, offset),
-            None => self.file.read_exact_at(buf, offset),
+impl Directory for OsDirectory {
+    fn open(&self, name: &str, access: Access, direct: bool) -> io::Result<Box<dyn File>> {
+        let open = |flags| Unshared::open(|| open_at(self.handle.get()?, name.as_ref(), flags, 0));
+        let file = match access {
+            Access::Read => open(OFlags::RDONLY),
+            Access::Write => open(OFlags::RDWR),
+            Access::Create(permissions) => self.create(name, permissions),
+        };
+        match OsFile::new(file?, access, direct) {
+            Ok(file) => Ok(Box::new(file)),
+            Err(error) if matches!(access, Access::Create(_)) => self.remove(name).and(Err(error)),
+            Err(error) => Err(error),
         }
     }
 
-    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<()> {
-        match (&self.direct, &self.mapping) {
-            (Some(direct), _) => direct.write(&self.file, buf, offset),
-            (None, Some(mapping)) if mapping.try_write(buf, offset) => Ok(()),
-            _ => self.file.write_all_at(buf, offset),
+    fn list(&self) -> io::Result<Vec<String>> {
+        let _listing = self.listing.lock();
+        match read_names(self.handle.get()?) {
+            // The directory itself has been removed.
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            names => Ok(names?.into_iter().filter(|name| name != "." && name != "..").collect()),
         }
     }
 
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.file.metadata()?.len())
+    fn status(&self, name: &str) -> io::Result<Status> {
+        Ok(status_of(rustix::fs::statat(self.handle.get()?, name, AtFlags::empty())?))
     }
 
-    fn allocate(&self, from: u64, to: u64) -> io::Result<()> {
-        match fallocate(&self.file, from, to) {
-            Err(e) if e.kind() == ErrorKind::Unsupported => self.fill_with_zeros(to),
-            other => other,
-        }
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let dir = self.handle.get()?;
+        Ok(rustix::fs::renameat(dir, from, dir, to)?)
     }
 
-    fn truncate(&self, size: u64) -> io::Result<()> {
-        assert!(self.mapping.is_none(), "a mapped file keeps its size");
-        self.file.set_len(size)
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(rustix::fs::unlinkat(self.handle.get()?, name, AtFlags::empty())?)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.mapping.as_ref().inspect(|mapping| mapping.release_written());
-        self.file.sync_data().inspect_err(|_| self.sync_failed.store(true, Relaxed))
+        self.handle.get()?.sync_all()
     }
 
-    fn map(&mut self) {
-        self.mapping = Mapping::new(&self.file);
+    fn lock(&self) -> io::Result<()> {
+        Ok(self.handle.get()?.try_lock()?)
     }
 
-    fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> io::Result<()> {
-        if self.direct.as_ref().is_some_and(|direct| direct.try_read_many(&self.file, parts)) {
-            return Ok(());
+    fn parent(&self) -> io::Result<Option<Box<dyn Directory>>> {
+        if self.status("..")?.id == self.status(".")?.id {
+            return Ok(None);
         }
-        parts.iter_mut().try_for_each(|(buf, offset)| self.read_at(buf, *offset))
-    }
-
-    fn write_many(&self, parts: &[(&[u8], u64)]) -> io::Result<()> {
-        if self.direct.as_ref().is_some_and(|direct| direct.try_write_many(&self.file, parts)) {
-            return Ok(());
-        }
-        parts.iter().try_for_each(|&(buf, offset)| self.write_at(buf, offset))
-    }
-
-    fn prepare(&self, range: Range<u64>) {
-        if let Some(mapping) = &self.mapping {
-            mapping.prepare(range);
-        }
+        Ok(Some(Box::new(Self::open_at(self.handle.get()?, "..".as_ref())?)))
     }
 }

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use nvcache::os::{Local, Process};
 use tierstone_btree::{Cursor, Key, KeyRange, Tree};
 
 use crate::catalog::keys::loading_key;
@@ -40,7 +41,8 @@ impl BulkLoad<'_> {
             status: Some((self.table, Status::Loading)),
             ..Request::default()
         })?;
-        let count = Started { load: self, marked: false }.fill(rows.into_iter())?;
+        let count = Started { load: self, marked: false, process: Process::current() }
+            .fill(rows.into_iter())?;
         self.health.check_not_halted().map(|()| count)
     }
 
@@ -69,6 +71,8 @@ struct Started<'a> {
     load: BulkLoad<'a>,
     /// Set while all rows in the table are the load's own.
     marked: bool,
+    /// The caller's iterator may fork.
+    process: Process,
 }
 
 impl Started<'_> {
@@ -100,8 +104,9 @@ impl Started<'_> {
         self.commit(&[], &[Row::new(&marker, Some(&[]))], false, None)?;
         tree.begin_load(&table.range()).lift()?;
 
-        let (mut loader, mut last, mut count) = (tree.loader(), Key::new(), 0);
+        let (mut loader, mut last, mut count) = (Local::new(tree.loader()), Key::new(), 0);
         for (key, value) in rows {
+            let Some(loader) = loader.get_mut() else { return Err(Error::Forked) };
             let (key, value) = (table.key(key.as_ref())?, value.as_ref());
             check_value_len(value.len())?;
             count += 1;
@@ -116,7 +121,7 @@ impl Started<'_> {
             last.clone_from(&key);
             loader.push(key, value.to_vec()).lift()?;
         }
-        loader.flush().lift()?;
+        loader.get_mut().ok_or(Error::Forked)?.flush().lift()?;
         checkpointer.checkpoint()?;
         self.commit(&[], &[Row::new(&marker, None)], true, None)?;
         self.marked = false;
@@ -136,6 +141,9 @@ impl Started<'_> {
 
 impl Drop for Started<'_> {
     fn drop(&mut self) {
+        if !self.process.is_current() {
+            return;
+        }
         // A table that stayed hidden could not be trusted. Reopening sets it right.
         match self.end() {
             Ok(()) | Err(Error::Closed) => {}

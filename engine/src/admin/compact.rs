@@ -1,5 +1,5 @@
-//! Giving space back: repack sparse leaves, move blocks towards the start of the file, and cut
-//! off its end.
+//! Giving space back: repack sparse leaves, move blocks towards the start of the file, cut off its
+//! end, and zero the holes that remain.
 
 use std::sync::Arc;
 
@@ -71,6 +71,7 @@ impl Compactor {
                 break;
             }
         }
+        self.blocks.scrub(|| self.checkpointer.exclude()).lift()?;
         tracing::info!(bytes = size, "compacted the data file");
         Ok(())
     }

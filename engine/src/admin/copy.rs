@@ -15,26 +15,41 @@ use crate::options::Options;
 /// The copy is only appended to, so it needs little cache.
 const CACHE_SIZE: u64 = 2 << 20;
 
+/// What a new file system holds.
+const LOST_AND_FOUND: &str = "lost+found";
+
+fn check_empty(dir: &Dir, but_for: &[&str]) -> Result<()> {
+    let is_known = |name: &String| name == LOST_AND_FOUND || but_for.contains(&name.as_str());
+    match dir.list().lift()?.iter().all(is_known) {
+        true => Ok(()),
+        false => Err(error::not_empty(dir.path())),
+    }
+}
+
+/// It is the copy that has failed to sync, and the original goes on.
+fn not_halted(error: Error) -> Error {
+    match error {
+        Error::Halted { cause, .. } => Error::clone(&cause),
+        other => other,
+    }
+}
+
 /// Builds a database in an empty directory from what `fill` loads.
 pub(super) fn write_copy(
     options: &Options,
     path: &Path,
     fill: impl FnOnce(&Tree) -> Result<()>,
 ) -> Result<()> {
-    let dir = Dir::new(options.fs.clone(), path).lift()?;
-    dir.create().lift()?;
-    let check_empty = || match dir.list().lift()?.is_empty() {
-        true => Ok(()),
-        false => Err(error::not_empty(dir.path())),
-    };
-    // Only the second look is binding. The first gives an open database the better error.
-    check_empty()?;
-    let _lock = dir.lock().lift()?;
-    check_empty()?;
+    options.validate()?;
+    let dir = Dir::create(options.fs.clone(), path).lift()?;
+    check_empty(&dir, &[])?;
+    dir.lock().lift()?;
     let config = Config { direct_io: false, read_only: false, ..options.blocks.clone() };
+    let blocks = BlockManager::create(&dir, PARTIAL_FILE, &config).lift().map_err(not_halted)?;
+    let (blocks, mut name) = (Arc::new(blocks), PARTIAL_FILE);
     let build = || {
-        BlockManager::create(&dir, PARTIAL_FILE, &config).lift()?;
-        let blocks = Arc::new(BlockManager::open(&dir, PARTIAL_FILE, &config).lift()?);
+        // Only a look under both locks is binding.
+        check_empty(&dir, &[PARTIAL_FILE])?;
         blocks.load_free_space().lift()?;
         let tree =
             tierstone_btree::Config { cache_size: CACHE_SIZE, read_only: false, ..options.tree() };
@@ -45,15 +60,9 @@ pub(super) fn write_copy(
         blocks.commit(capture, Manifest { root, ..Manifest::default() }).lift()?;
         blocks.trim(0).lift()?;
         dir.rename(PARTIAL_FILE, DATA_FILE).lift()?;
+        name = DATA_FILE;
         dir.sync().lift()?;
         dir.sync_ancestors().lift()
     };
-    build().map_err(|error| {
-        let _ = [PARTIAL_FILE, DATA_FILE].map(|name| dir.remove(name));
-        match error {
-            // It is the copy that failed to sync, and the original goes on.
-            Error::Halted { cause, .. } => Error::clone(&cause),
-            other => other,
-        }
-    })
+    build().map_err(not_halted).inspect_err(|_| drop(dir.remove(name)))
 }

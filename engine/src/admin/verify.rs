@@ -7,7 +7,7 @@ use crate::catalog::keys::{NAMED, entries};
 use crate::commit::Checkpoints;
 use crate::error::{Lift, Result};
 use crate::health::Health;
-use crate::lifecycle::Checkpointer;
+use crate::lifecycle::{Checkpointer, Files};
 
 /// What [`Db::verify`](crate::Db::verify) found to be sound: the last checkpoint, without any
 /// commits in the log.
@@ -31,11 +31,13 @@ pub struct Verified {
 pub(crate) fn verify(
     tree: &Tree,
     health: &Health,
+    files: &Files,
     checkpointer: &Checkpointer,
 ) -> Result<Verified> {
     health.check_open()?;
-    if health.check_writable().is_ok() {
-        checkpointer.checkpoint()?;
+    match health.check_writable() {
+        Ok(()) => checkpointer.checkpoint()?,
+        Err(_) => files.check_present()?,
     }
     let rows = KeyRange { start: TableId::DEFAULT.prefix(), ..KeyRange::all() };
     let census = tree.verify(&[entries(NAMED), rows]).lift()?;

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::ops::Deref;
 use std::path::Path;
-use std::sync::Arc;
 
+use super::handle::Handle;
 use super::snapshot::Snapshot;
 use super::table::Table;
 use super::transaction::Transaction;
@@ -26,6 +26,9 @@ const TRANSACT_ATTEMPTS: u32 = 100;
 ///
 /// Calls block, so async code makes them on a thread that may: see the `async` example.
 ///
+/// It belongs to the process that opened it. In a forked child every call gives [`Error::Forked`],
+/// and dropping a handle does nothing.
+///
 /// # Errors
 ///
 /// Beside those that it names, any method may give [`Error::Closed`], [`Error::Io`] or
@@ -45,17 +48,20 @@ impl Db {
 
     pub(super) fn new(engine: Engine) -> Self {
         let state = engine.catalog.default_table();
-        Self { default: Table { engine: Arc::new(engine), state } }
+        Self { default: Table { engine: Handle::new(engine), state } }
     }
 
     fn table_named(&self, name: &str, create: bool) -> Result<Table> {
-        let state =
-            self.engine.catalog.open_table(name, create, |change| self.commit_change(change))?;
+        let state = self
+            .engine
+            .get()?
+            .catalog
+            .open_table(name, create, |change| self.commit_change(change))?;
         Ok(Table { state, engine: self.engine.clone() })
     }
 
     fn commit_change(&self, change: Change) -> Result<()> {
-        self.engine.commit(change.into())
+        self.engine.get()?.commit(change.into())
     }
 
     /// The table that the database's own methods use. Its name is `default`.
@@ -83,7 +89,7 @@ impl Db {
 
     /// The names of all tables, sorted.
     pub fn tables(&self) -> Result<Vec<String>> {
-        self.engine.catalog.table_names()
+        self.engine.get()?.catalog.table_names()
     }
 
     /// Renames a table. Its open handles stay valid.
@@ -94,6 +100,7 @@ impl Db {
     /// default table or either name is one that no table can have.
     pub fn rename_table(&self, from: impl AsRef<str>, to: impl AsRef<str>) -> Result<()> {
         self.engine
+            .get()?
             .catalog
             .rename_table(from.as_ref(), to.as_ref(), |change| self.commit_change(change))
     }
@@ -105,7 +112,7 @@ impl Db {
     /// [`Error::NoSuchTable`], [`Error::TableBusy`], or [`Error::InvalidInput`] for the default
     /// table or a name that no table can have.
     pub fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
-        self.engine.catalog.drop_table(name.as_ref(), |change| self.commit_change(change))
+        self.engine.get()?.catalog.drop_table(name.as_ref(), |change| self.commit_change(change))
     }
 
     /// Begins a transaction.
@@ -173,19 +180,20 @@ impl Db {
     /// [`Error::Halted`] if the sync fails, [`Error::ReadOnly`], or an earlier failure of
     /// background work.
     pub fn sync(&self) -> Result<()> {
-        self.engine.checkpointer.sync()
+        self.engine.get()?.checkpointer.sync()
     }
 
     /// Writes every commit so far into the data file, and deletes the log that held them.
     /// Checkpoints also happen by themselves: see [`Options::checkpoint_interval`].
     pub fn checkpoint(&self) -> Result<()> {
-        self.engine.checkpointer.checkpoint()
+        self.engine.get()?.checkpointer.checkpoint()
     }
 
     /// Gives free space back to the file system, while others read and write. Blocks that an open
-    /// snapshot needs stay where they are.
+    /// snapshot needs stay where they are. But for those, the data file and the log then hold no
+    /// value that was deleted or overwritten before this call.
     pub fn compact(&self) -> Result<()> {
-        self.engine.compactor.compact()
+        self.engine.get()?.compactor.compact()
     }
 
     /// Takes a checkpoint, unless the database takes no writes, and then checks the last one in
@@ -193,27 +201,41 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::Corrupt`], with the place of the first damage.
+    /// [`Error::Corrupt`], with the place of the first damage, or [`Error::FileLost`].
     pub fn verify(&self) -> Result<Verified> {
-        admin::verify(&self.engine.tree, &self.engine.health, &self.engine.checkpointer)
+        let Engine { tree, health, running, checkpointer, .. } = self.engine.get()?;
+        admin::verify(tree, health, running.files(), checkpointer)
     }
 
     /// Copies the database as it is now into the new or empty directory `path`, while others read
     /// and write. The copy is compact and durable, and opens like the original, with the same key.
+    /// It has the data file's mode, and its owner if this process may give that.
     ///
     /// # Errors
     ///
-    /// [`Error::NotEmpty`] if `path` holds files. A backup that fails leaves no database.
+    /// [`Error::NotEmpty`] if `path` holds more than `lost+found`. A backup that fails leaves no database.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
-        admin::backup(&self.engine.tree, &self.engine.health, &self.engine.options, path.as_ref())
+        self.backup_with(path, &self.engine.get()?.options)
+    }
+
+    /// Like [`backup`](Self::backup), but the copy has the encryption key, the compression and the
+    /// page size of `options`. If they have no key, it is not encrypted.
+    ///
+    /// # Errors
+    ///
+    /// Those of `backup`, and [`Error::InvalidInput`] for options that no database opens with.
+    pub fn backup_with(&self, path: impl AsRef<Path>, options: &Options) -> Result<()> {
+        let engine = self.engine.get()?;
+        let options = engine.options_for_copy(options)?;
+        admin::backup(&engine.tree, &engine.health, &options, path.as_ref())
     }
 
     /// The present statistics.
     pub fn stats(&self) -> Stats {
-        self.engine.stats()
+        self.engine.get().map(Engine::stats).unwrap_or_default()
     }
 
-    /// Takes a last checkpoint, joins the threads and releases the lock. Every handle, and a second
+    /// Takes a last checkpoint, joins the threads, frees the cache and releases the lock. Every handle, and a second
     /// `close`, then gives [`Error::Closed`].
     ///
     /// # Errors
@@ -221,7 +243,7 @@ impl Db {
     /// Whatever failed the checkpoint, or an earlier failure of background work. The database is
     /// closed even so, and the next open recovers it if need be, as after a crash.
     pub fn close(&self) -> Result<()> {
-        self.engine.running.close()
+        self.engine.get()?.running.close()
     }
 }
 
@@ -236,8 +258,10 @@ impl Deref for Db {
 
 impl fmt::Debug for Db {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Db")
-            .field("path", &self.engine.running.files().path())
-            .finish_non_exhaustive()
+        let mut db = f.debug_struct("Db");
+        if let Ok(engine) = self.engine.get() {
+            db.field("path", &engine.running.files().path());
+        }
+        db.finish_non_exhaustive()
     }
 }

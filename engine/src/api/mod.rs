@@ -10,6 +10,7 @@
 
 mod bounds;
 mod db;
+mod handle;
 mod open;
 mod scan;
 mod snapshot;

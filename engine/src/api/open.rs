@@ -30,7 +30,7 @@ impl Options {
 
     /// Copies all that can still be read of the damaged database in `from` into the new or empty
     /// directory `to`, and says what is lost. The original is left untouched. The copy has these
-    /// options' key and compression.
+    /// options' key and compression, and the original's mode and owner.
     ///
     /// # Errors
     ///
@@ -42,6 +42,6 @@ impl Options {
         let mut options = self.clone().read_only(true);
         options.tier = None;
         let engine = Engine::open(&options, from.as_ref(), Some(&mut skipped))?;
-        admin::salvage(&engine.tree, skipped, self, to.as_ref())
+        admin::salvage(&engine.tree, skipped, &engine.options_for_copy(self)?, to.as_ref())
     }
 }

@@ -1,15 +1,15 @@
 //! Iterating over a range from either end.
 
-use std::fmt;
 use std::iter::FusedIterator;
 use std::sync::Arc;
+use std::{fmt, mem};
 
 use bytes::Bytes;
 use tierstone_btree::{Cursor, Key, KeyRange, Snapshot, Tree};
 
+use super::handle::Handle;
 use super::table::Table;
 use super::write_set::WriteSet;
-use crate::engine::Engine;
 use crate::error::{Error, Lift, Result};
 
 /// The rows of a range, as of one moment. It owns its snapshot, keeps its database open, and may
@@ -38,7 +38,7 @@ pub struct Scan {
     range: KeyRange,
     own: Option<Arc<WriteSet>>,
     prefix_len: usize,
-    engine: Arc<Engine>,
+    engine: Handle,
 }
 
 enum State {
@@ -74,7 +74,7 @@ impl Merge {
             !self.peeked || (&key[..] < cursor.key()) != self.backward
         };
         self.current = self.next_own.take_if(own_is_first);
-        let Some((key, _)) = &self.current else { return Ok(std::mem::take(&mut self.peeked)) };
+        let Some((key, _)) = &self.current else { return Ok(mem::take(&mut self.peeked)) };
         match self.backward {
             false => self.rest.start = KeyRange::only(key).end,
             true => self.rest.end = key.clone(),
@@ -144,7 +144,9 @@ impl Scan {
     #[inline(always)]
     fn step(&mut self, backward: bool) -> Option<Result<&mut End>> {
         let State::Open(snapshot) = &self.state else { return self.finish(None).map(Err) };
-        let engine = &self.engine;
+        let Ok(engine) = self.engine.get() else {
+            return self.finish(Some(Error::Forked)).map(Err);
+        };
         let [front, back] = &mut self.ends;
         let (end, other) = if backward { (back, front) } else { (front, back) };
         let end =
@@ -161,14 +163,16 @@ impl Scan {
     /// Lets go of the snapshot and the pages. Returns the error to yield, if there is one.
     #[cold]
     fn finish(&mut self, error: Option<Error>) -> Option<Error> {
-        for mut end in self.ends.iter_mut().filter_map(Option::take) {
-            end.cursor.finish(&*self.engine.tree);
-        }
+        let (ends, state) = (mem::take(&mut self.ends), mem::replace(&mut self.state, State::Done));
         self.own = None;
-        match std::mem::replace(&mut self.state, State::Done) {
-            State::Failed(error) => Some(error),
-            _ => error,
+        let error = if let State::Failed(first) = &state { Some(first.clone()) } else { error };
+        match self.engine.get() {
+            Ok(engine) => {
+                ends.into_iter().flatten().for_each(|mut end| end.cursor.finish(&*engine.tree))
+            }
+            Err(_) => mem::forget((ends, state)),
         }
+        error
     }
 
     #[inline(always)]

@@ -4,16 +4,15 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use nvcache::os::Local;
 use tierstone_btree::{Commit, KeyRange};
 
 use super::bounds::{KeyBounds, ends};
+use super::handle::Handle;
 use super::scan::Scan;
 use super::table::{Lent, Table};
 use super::write_set::WriteSet;
-use crate::engine::Engine;
-#[cfg(doc)]
-use crate::error::Error;
-use crate::error::{self, Result};
+use crate::error::{self, Error, Result};
 
 /// Every table as it was at one moment. A table created since reads as empty, and one dropped
 /// since can still be read.
@@ -27,30 +26,38 @@ use crate::error::{self, Result};
 /// [`Error::InvalidInput`] for a table of another database.
 #[derive(Clone)]
 pub struct Snapshot {
-    view: tierstone_btree::Snapshot,
-    engine: Arc<Engine>,
+    view: Local<tierstone_btree::Snapshot>,
+    engine: Handle,
 }
 
 impl Snapshot {
-    pub(super) fn new(engine: &Arc<Engine>) -> Self {
-        Self { view: engine.tree.snapshot(), engine: engine.clone() }
+    pub(super) fn new(engine: &Handle) -> Self {
+        Self { view: engine.make(|engine| engine.tree.snapshot()), engine: engine.clone() }
     }
 
-    pub(super) fn commit(&self) -> Commit {
-        self.view.commit()
+    #[inline]
+    fn view(&self) -> Result<&tierstone_btree::Snapshot> {
+        match self.view.get() {
+            Some(view) => Ok(view),
+            None => Err(Error::Forked),
+        }
+    }
+
+    pub(super) fn commit(&self) -> Result<Commit> {
+        Ok(self.view()?.commit())
     }
 
     pub(super) fn check(&self, table: &Table) -> Result<()> {
-        if !Arc::ptr_eq(&self.engine, &table.engine) {
+        if !self.engine.is(&table.engine) {
             return Err(error::invalid("the table belongs to another database"));
         }
-        self.engine.health.check_open()
+        self.engine.get()?.health.check_open()
     }
 
     /// The value of `key`.
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.check(table)?;
-        table.read_bytes(key.as_ref(), Some(&self.view))
+        table.read_bytes(key.as_ref(), Some(self.view()?))
     }
 
     /// Lends the value of `key` to `f`.
@@ -62,7 +69,7 @@ impl Snapshot {
     ) -> Result<Option<R>> {
         self.check(table)?;
         let mut value = Lent::new();
-        Ok(table.read(key.as_ref(), Some(&self.view), &mut value)?.then(|| f(&value)))
+        Ok(table.read(key.as_ref(), Some(self.view()?), &mut value)?.then(|| f(&value)))
     }
 
     pub(super) fn scan_with(
@@ -72,7 +79,7 @@ impl Snapshot {
         own: Option<&Arc<WriteSet>>,
     ) -> Scan {
         let own = own.filter(|own| !own.is_empty()).cloned();
-        Scan::new(table, self.check(table).map(|()| self.view.clone()), range, own)
+        Scan::new(table, self.check(table).and_then(|()| self.view().cloned()), range, own)
     }
 
     /// The rows in `range`, in key order.

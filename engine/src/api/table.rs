@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use tierstone_btree::{KeyRange, Snapshot, ValueBuffer};
 
 use super::bounds::{KeyBounds, ends};
+use super::handle::Handle;
 use super::scan::Scan;
 use super::transaction::Transaction;
 use crate::admin::BulkLoad;
@@ -38,7 +39,7 @@ pub(super) type Lent = SmallVec<[u8; 1024]>;
 /// [`Transaction::commit`](crate::Transaction::commit) names.
 #[derive(Clone)]
 pub struct Table {
-    pub(crate) engine: Arc<Engine>,
+    pub(crate) engine: Handle,
     pub(super) state: Arc<TableState>,
 }
 
@@ -51,11 +52,12 @@ impl Table {
         at: Option<&Snapshot>,
         out: &mut impl ValueBuffer,
     ) -> Result<bool> {
-        self.engine.health.check_open()?;
+        let engine = self.engine.get()?;
+        engine.health.check_open()?;
         if at.is_none() {
             self.state.check_exists()?;
         }
-        self.engine.tree.get(&self.state.key(key)?, at, out).lift()
+        engine.tree.get(&self.state.key(key)?, at, out).lift()
     }
 
     #[inline]
@@ -66,6 +68,7 @@ impl Table {
 
     /// Its present name.
     pub fn name(&self) -> Result<String> {
+        self.engine.get()?;
         self.state.check_exists()?;
         Ok(self.state.name())
     }
@@ -87,8 +90,13 @@ impl Table {
         Ok(self.read(key.as_ref(), None, &mut value)?.then(|| f(&value)))
     }
 
+    pub(super) fn check_writable(&self) -> Result<()> {
+        self.engine.get()?.health.check_writable()?;
+        self.state.check_writable()
+    }
+
     fn commit(&self, batch: Batch) -> Result<()> {
-        self.engine.commit(Request {
+        self.engine.get()?.commit(Request {
             batch,
             tables: std::slice::from_ref(&self.state),
             ..Request::default()
@@ -99,9 +107,10 @@ impl Table {
         let value_len = value.map_or(0, <[u8]>::len);
         let full = self.state.key(key)?;
         check_value_len(value_len)?;
-        self.engine.options.check_transaction_size((key.len() + value_len) as u64)?;
+        let engine = self.engine.get()?;
+        engine.options.check_transaction_size((key.len() + value_len) as u64)?;
         self.commit(Batch { ranges: &[], rows: &[Row::new(&full, value)] })?;
-        self.engine.tree.release_memory_of(value_len as u64);
+        engine.tree.release_memory_of(value_len as u64);
         Ok(())
     }
 
@@ -119,7 +128,7 @@ impl Table {
     pub fn delete_range(&self, range: impl KeyBounds) -> Result<()> {
         let range = self.state.resolve(ends(&range));
         if range.is_empty() {
-            return self.engine.health.check_writable().and(self.state.check_writable());
+            return self.check_writable();
         }
         self.commit(Batch { ranges: &[range], rows: &[] })
     }
@@ -153,7 +162,7 @@ impl Table {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<bool> {
-        self.engine.health.check_writable().and(self.state.check_writable())?;
+        self.check_writable()?;
         Transaction::run(&self.engine, u32::MAX, |txn| {
             let matches = txn.get(self, &key)?.as_deref() == expected;
             match new {
@@ -179,13 +188,16 @@ impl Table {
         &self,
         rows: impl IntoIterator<Item = (K, V)>,
     ) -> Result<u64> {
-        let Engine { tree, health, committer, checkpointer, .. } = &*self.engine;
+        let Engine { tree, health, committer, checkpointer, .. } = self.engine.get()?;
         BulkLoad { table: &self.state, tree, health, committer, checkpointer }.run(rows)
     }
 
     fn scan_now(&self, range: KeyRange) -> Scan {
-        let snapshot = self.engine.tree.snapshot();
-        Scan::new(self, self.state.check_exists().map(|()| snapshot), range, None)
+        let snapshot = self.engine.get().and_then(|engine| {
+            let snapshot = engine.tree.snapshot();
+            self.state.check_exists().map(|()| snapshot)
+        });
+        Scan::new(self, snapshot, range, None)
     }
 
     /// The rows in `range` as they are now, in key order. Later writes do not show in it.
@@ -211,6 +223,10 @@ impl Table {
 
 impl fmt::Debug for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Table").field("name", &self.state.name()).finish_non_exhaustive()
+        let mut table = f.debug_struct("Table");
+        if self.engine.get().is_ok() {
+            table.field("name", &self.state.name());
+        }
+        table.finish_non_exhaustive()
     }
 }

@@ -11,6 +11,7 @@ use tierstone_blockmgr::sync::sleep;
 use tierstone_btree::{Commit, Key};
 
 use super::bounds::{KeyBounds, ends};
+use super::handle::Handle;
 use super::scan::Scan;
 use super::snapshot::Snapshot;
 use super::table::Table;
@@ -18,7 +19,6 @@ use super::write_set::{Write, WriteSet};
 use crate::catalog::{TableId, TableState};
 use crate::commit::Request;
 use crate::durability::Durability;
-use crate::engine::Engine;
 use crate::error::{self, Error, Result};
 use crate::limits::check_value_len;
 use crate::log::{Batch, patch};
@@ -53,19 +53,22 @@ pub struct Transaction {
 
 /// Has evidence of conflicts kept for as long as it lives.
 struct Registration {
-    engine: Arc<Engine>,
+    engine: Handle,
     began: Commit,
 }
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.engine.committer.end_transaction(self.began);
+        if let Ok(engine) = self.engine.get() {
+            engine.committer.end_transaction(self.began);
+        }
     }
 }
 
 impl Transaction {
-    pub(super) fn begin(engine: &Arc<Engine>) -> Self {
-        let began = engine.committer.begin_transaction();
+    pub(super) fn begin(engine: &Handle) -> Self {
+        let began =
+            engine.get().map(|engine| engine.committer.begin_transaction()).unwrap_or_default();
         Self {
             snapshot: Snapshot::new(engine),
             writes: Arc::default(),
@@ -78,7 +81,7 @@ impl Transaction {
 
     /// Runs `work` and commits, up to `attempts` times if that conflicts.
     pub(super) fn run<R, E: From<Error>>(
-        engine: &Arc<Engine>,
+        engine: &Handle,
         attempts: u32,
         mut work: impl FnMut(&mut Self) -> Result<R, E>,
     ) -> Result<R, E> {
@@ -153,9 +156,8 @@ impl Transaction {
     /// Whether `table` takes writes, and the transaction may grow to `size`.
     fn check_write(&self, table: &Table, size: u64) -> Result<()> {
         self.snapshot.check(table)?;
-        table.engine.health.check_writable()?;
-        table.state.check_writable()?;
-        table.engine.options.check_transaction_size(size)
+        table.check_writable()?;
+        table.engine.get()?.options.check_transaction_size(size)
     }
 
     fn touch(&mut self, table: &Table) {
@@ -244,7 +246,7 @@ impl Transaction {
     ///
     /// [`Error::InvalidInput`] if it is less than the database's.
     pub fn set_durability(&mut self, durability: Durability) -> Result<()> {
-        let own = self.registration.engine.options.durability;
+        let own = self.registration.engine.get()?.options.durability;
         if durability.strength() < own.strength() {
             let detail =
                 format!("a transaction cannot ask for {durability:?} in a {own:?} database");
@@ -268,8 +270,8 @@ impl Transaction {
     /// without a log, or deletes on a full disk) stays visible if that checkpoint fails.
     pub fn commit(self) -> Result<()> {
         let Self { snapshot, writes, locked, tables, sync, registration } = self;
-        let engine = &registration.engine;
-        let since = Some(snapshot.commit());
+        let engine = registration.engine.get()?;
+        let since = Some(snapshot.commit()?);
         // Back-pressure may be waiting for this very snapshot to end.
         drop(snapshot);
         if writes.is_empty() && locked.is_empty() {

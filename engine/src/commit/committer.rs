@@ -225,7 +225,9 @@ impl Committer {
         }
         refusal.map_err(|refusal| match refusal {
             Refusal::Final(error) | Refusal::NeedsCheckpoint(Some(error)) => error,
-            Refusal::NeedsCheckpoint(None) => error::disk_full(&self.path),
+            Refusal::NeedsCheckpoint(None) => {
+                self.log.start_failure().unwrap_or_else(|| error::disk_full(&self.path))
+            }
         })
     }
 
@@ -292,8 +294,11 @@ impl Committer {
         let commit = sequencer.last().next();
         let appended = match record {
             Some(record) => {
-                let appended =
-                    self.log.append(commit, record)?.ok_or(Refusal::NeedsCheckpoint(None))?;
+                let appended = match self.log.append(commit, record) {
+                    // Failing would halt the database, and a checkpoint can stand in for the log.
+                    Err(error) if request.cleanup => Err(Refusal::NeedsCheckpoint(Some(error))),
+                    other => other?.ok_or(Refusal::NeedsCheckpoint(None)),
+                }?;
                 checkpoints.note_log_size(appended.pending);
                 Some(appended)
             }

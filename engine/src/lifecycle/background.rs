@@ -5,7 +5,7 @@ use std::any::Any;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use tierstone_btree::{Signal, Tree};
@@ -91,7 +91,7 @@ impl Background {
 
     fn spawn(self: &Arc<Self>, name: &str, work: fn(&Self)) -> io::Result<JoinHandle<()>> {
         let this = self.clone();
-        thread::Builder::new().name(name.into()).spawn(move || {
+        nvcache::os::spawn(name, move || {
             if let Err(payload) = catch_unwind(AssertUnwindSafe(|| work(&this))) {
                 this.committer.halt(panic_error(&*payload));
             }

@@ -6,10 +6,11 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, Ordering::Relaxed};
+use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, Ordering::Relaxed};
 use tierstone_blockmgr::{BlockManager, Manifest};
 use tierstone_btree::{Commit, Signal, Tree};
 
+use super::files::Files;
 use crate::commit::{Checkpoints, Committer};
 use crate::durability::Durability;
 use crate::error::{Error, Lift, Result, tolerate_full_disk};
@@ -27,6 +28,7 @@ const LEAST_OVERRUN: u64 = 32 << 20;
 /// Every commit reads it, so it shares a cache line with nothing else.
 #[repr(align(128))]
 pub(crate) struct Checkpointer {
+    files: Arc<Files>,
     blocks: Arc<BlockManager>,
     tree: Arc<Tree>,
     log: Arc<Log>,
@@ -59,14 +61,15 @@ pub(crate) enum Occasion {
 impl Checkpointer {
     pub fn new(
         options: &Options,
-        blocks: Arc<BlockManager>,
+        files: Arc<Files>,
         tree: Arc<Tree>,
         log: Arc<Log>,
         health: Arc<Health>,
         committer: Arc<Committer>,
     ) -> Self {
         Self {
-            blocks,
+            blocks: files.blocks().clone(),
+            files,
             tree,
             log,
             health,
@@ -87,15 +90,28 @@ impl Checkpointer {
             Occasion::Close => self.health.check_not_halted()?,
             _ => self.health.check_writable()?,
         }
-        let commit =
-            self.committer.observe(self.write_checkpoint(occasion)).inspect_err(|error| {
-                // A write has landed on a damaged leaf. No checkpoint will ever succeed, so taking
-                // more writes would only put them at risk.
-                if let Error::Corrupt { .. } = error {
-                    self.committer.halt(error.clone());
-                }
-            })?;
-        self.committer.observe(self.release_space(occasion, commit))
+        self.halt_if_hopeless(self.files.check_present())?;
+        let lost_log = self.log.find_loss()?;
+        let commit = self.halt_if_hopeless(self.write_checkpoint(occasion))?;
+        // Again, since the checkpoint may have taken long, and the log is about to be deleted.
+        self.halt_if_hopeless(self.files.check_present())?;
+        self.committer.observe(self.release_space(occasion, commit))?;
+        lost_log.map_or(Ok(()), Err)
+    }
+
+    /// Halts if no checkpoint will ever succeed, since more writes would only be put at risk: the
+    /// data file is lost or damaged, or its sync has failed.
+    fn halt_if_hopeless<T>(&self, result: Result<T>) -> Result<T> {
+        self.committer.observe(result).inspect_err(|error| {
+            if let Error::Corrupt { .. } | Error::FileLost { .. } = error {
+                self.committer.halt(error.clone());
+            }
+        })
+    }
+
+    /// Keeps checkpoints from running while the result lives.
+    pub fn exclude(&self) -> MutexGuard<'_, ()> {
+        self.running.lock()
     }
 
     fn write_checkpoint(&self, occasion: Occasion) -> Result<Commit> {
@@ -118,6 +134,7 @@ impl Checkpointer {
         let manifest = Manifest { root, commit: commit.0, log };
         // The header vouches that the new segment exists.
         self.log.sync_all()?;
+        self.blocks.check_not_overwritten().lift()?;
         if manifest != self.blocks.manifest() || occasion == Occasion::Compaction {
             self.blocks.commit(capture, manifest).lift()?;
             let micros = started.elapsed().as_micros() as u64;
@@ -151,7 +168,7 @@ impl Checkpointer {
         if paused.last() != commit {
             return Ok(());
         }
-        // On a full disk the checkpoint stands. Commits find the log down, and try again.
+        // If the log cannot start, the checkpoint stands. Commits find the log down, and try again.
         tolerate_full_disk(self.log.start(commit, |start| self.blocks.amend(Some(start)).lift()))
     }
 

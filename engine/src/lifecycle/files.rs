@@ -4,8 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tierstone_blockmgr::BlockManager;
-use tierstone_blockmgr::fs::{Dir, DirLock};
-use tierstone_blockmgr::sync::Mutex;
+use tierstone_blockmgr::fs::{Access, Dir};
 use tierstone_btree::Commit;
 
 use super::tier::OpenTier;
@@ -19,11 +18,12 @@ const NEW_FILE: &str = "new.tierstone";
 /// The data file of a backup or a salvage, until it is complete.
 pub(crate) const PARTIAL_FILE: &str = "partial.tierstone";
 
+/// There are two locks. The directory's keeps out this host, every release included. The data
+/// file's keeps out the other hosts of a network file system.
 pub(crate) struct Files {
-    dir: Dir,
     blocks: Arc<BlockManager>,
     tier: OpenTier,
-    lock: Mutex<Option<DirLock>>,
+    dir: Dir,
 }
 
 fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
@@ -37,22 +37,26 @@ fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
     if !options.create || options.blocks.read_only {
         return Err(error::not_found(dir.path()));
     }
-    dir.remove(NEW_FILE).lift()?;
-    BlockManager::create(dir, NEW_FILE, &options.blocks)
-        .inspect_err(|_| drop(dir.remove(NEW_FILE)))
-        .lift()?;
-    dir.rename(NEW_FILE, DATA_FILE).lift()
+    if names.iter().any(|name| name == NEW_FILE) {
+        // Its lock tells one that a crash has left from one that another host is writing.
+        let _abandoned = dir.open_locked(NEW_FILE, Access::Write, false).lift()?;
+        dir.remove(NEW_FILE).lift()?;
+    }
+    let _locked = BlockManager::create(dir, NEW_FILE, &options.blocks).lift()?;
+    // Another host may have finished since the listing, but none can while this file is ours.
+    match dir.has(DATA_FILE).lift()? {
+        true => dir.remove(NEW_FILE).lift(),
+        false => dir.rename(NEW_FILE, DATA_FILE).lift(),
+    }
 }
 
 impl Files {
     /// When `salvaging`, it does not read the free list, which may be damaged.
     pub fn open(options: &Options, path: &Path, salvaging: bool) -> Result<Self> {
-        let dir = Dir::new(options.fs.clone(), path).lift()?;
         let read_only = options.blocks.read_only;
-        if options.create && !read_only {
-            dir.create().lift()?;
-        }
-        let lock = dir.lock().lift()?;
+        let open_dir = if options.create && !read_only { Dir::create } else { Dir::new };
+        let dir = open_dir(options.fs.clone(), path).lift()?;
+        dir.lock().lift()?;
         let names = dir.list().lift()?;
         if !names.iter().any(|name| name == DATA_FILE) {
             create(&dir, &names, options)?;
@@ -60,7 +64,7 @@ impl Files {
 
         let blocks = Arc::new(BlockManager::open(&dir, DATA_FILE, &options.blocks).lift()?);
         let tier = OpenTier::open(options.tier.as_ref(), &blocks)?;
-        let files = Self { dir, blocks, tier, lock: Mutex::new(Some(lock)) };
+        let files = Self { blocks, tier, dir };
         if !salvaging {
             files.blocks.load_free_space().lift()?;
         }
@@ -83,7 +87,12 @@ impl Files {
 
     /// A log in this directory. It is down until the first checkpoint.
     pub fn new_log(&self) -> Log {
-        Log::new(self.dir.clone(), self.blocks.cipher().cloned())
+        Log::new(self.dir.clone(), self.blocks.clone())
+    }
+
+    /// Fails if a later open would not find the data file that this one is using.
+    pub fn check_present(&self) -> Result<()> {
+        self.blocks.check_named(&self.dir, DATA_FILE).lift()
     }
 
     pub fn tier_stats(&self) -> nvcache::Stats {
@@ -102,10 +111,10 @@ impl Files {
         })
     }
 
-    /// The lock goes last, so that whoever takes it next finds the rest free.
+    /// The directory's lock goes last, so that whoever takes it next finds the rest free.
     pub(super) fn close(&self) {
         self.blocks.close();
         self.tier.close();
-        self.lock.lock().take();
+        self.dir.close();
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use tierstone_blockmgr::sync::Mutex;
+use tierstone_btree::Tree;
 
 use super::background::Background;
 use super::checkpoint::{Checkpointer, Occasion};
@@ -15,7 +16,8 @@ use crate::log::Log;
 
 /// Dropping it closes the database. The threads do not hold it, so that drop can join them.
 pub(crate) struct Running {
-    files: Files,
+    files: Arc<Files>,
+    tree: Arc<Tree>,
     log: Arc<Log>,
     health: Arc<Health>,
     checkpointer: Arc<Checkpointer>,
@@ -27,7 +29,8 @@ pub(crate) struct Running {
 impl Running {
     /// Puts what was recovered into a checkpoint, which brings the log up, and starts the threads.
     pub fn start(
-        files: Files,
+        files: Arc<Files>,
+        tree: Arc<Tree>,
         log: Arc<Log>,
         health: Arc<Health>,
         checkpointer: Arc<Checkpointer>,
@@ -38,7 +41,7 @@ impl Running {
             tolerate_full_disk(checkpointer.checkpoint())?;
         }
         let running =
-            Self { files, log, health, checkpointer, background, threads: Mutex::default() };
+            Self { files, tree, log, health, checkpointer, background, threads: Mutex::default() };
         let started = running.background.start(&mut running.threads.lock());
         started.map_err(|cause| error::io(running.files.path(), "start a thread for", cause))?;
         Ok(running)
@@ -48,7 +51,7 @@ impl Running {
         &self.files
     }
 
-    /// Takes a last checkpoint, and lets go of the threads and files even if that fails.
+    /// Takes a last checkpoint, and lets go of the threads, files and cache even if that fails.
     pub fn close(&self) -> Result<()> {
         let mut threads = self.threads.lock();
         if !self.health.close() {
@@ -58,16 +61,15 @@ impl Running {
         for thread in threads.drain(..) {
             thread.join().expect("the thread catches its panics");
         }
-        let mut result = Ok(());
-        if !self.health.is_read_only() {
-            result = self.checkpointer.checkpoint_for(Occasion::Close);
-            if result.is_err() {
-                // The log then has to keep the commits, through a power loss too.
-                result = self.log.sync_all().and(result);
-            }
-        }
+        let result = match self.health.is_read_only() {
+            true => self.files.check_present(),
+            // After a failure the log has to keep the commits, through a power loss too.
+            false => (self.checkpointer.checkpoint_for(Occasion::Close))
+                .or_else(|error| self.log.sync_all().and(Err(error))),
+        };
         self.log.close();
         self.files.close();
+        self.tree.release_cache();
         result.and(self.health.take_unreported())
     }
 }

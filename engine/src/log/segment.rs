@@ -1,6 +1,6 @@
 //! One preallocated file of the log.
 
-use tierstone_blockmgr::fs::{Access, Dir, NamedFile};
+use tierstone_blockmgr::fs::{Access, Dir, NamedFile, Permissions};
 use tierstone_blockmgr::wire::Reader;
 use tierstone_blockmgr::{FORMAT_VERSION, SegmentId};
 
@@ -41,9 +41,9 @@ fn header(id: SegmentId, size: u64) -> Vec<u8> {
 
 impl Segment {
     /// Creates it, without syncing. After a failure no file is left, as far as that is possible.
-    pub fn create(dir: &Dir, id: SegmentId, size: u64) -> Result<Self> {
+    pub fn create(dir: &Dir, id: SegmentId, size: u64, permissions: Permissions) -> Result<Self> {
         let name = file_name(id);
-        let mut file = dir.open(&name, Access::Create, false).lift()?;
+        let mut file = dir.open(&name, Access::Create(Some(permissions)), false).lift()?;
         // The header goes through a system call, so that a kill cannot leave half of it.
         if let Err(error) =
             file.allocate(0, size).and_then(|()| file.write_at(&header(id, size), 0))

@@ -4,15 +4,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use tierstone_blockmgr::fs::Dir;
+use tierstone_blockmgr::fs::{Dir, Permissions};
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{Cipher, SegmentId};
+use tierstone_blockmgr::{BlockManager, Cipher, SegmentId};
 use tierstone_btree::Commit;
 
 use super::batch::{Batch, Buffer};
 use super::group::{GroupSync, Ticket};
 use super::record::Head;
-use super::segment::{HEADER_LEN, Segment, parse_name};
+use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
 use crate::error::{self, Error, Lift, Result};
 use crate::stats::LogStats;
 
@@ -81,6 +81,12 @@ struct State {
     active: Option<Tail>,
     /// Segments that take no more records, and have yet to be synced.
     sealed: Vec<Tail>,
+    /// The segments that this log has created, and has not removed.
+    expected: Vec<SegmentId>,
+    /// Those that the newest segment was given.
+    permissions: Permissions,
+    /// Why the last attempt to bring the log up could not create a segment.
+    start_failure: Option<Error>,
     created: bool,
     closed: bool,
     last: Commit,
@@ -93,6 +99,8 @@ struct State {
 
 pub(crate) struct Log {
     dir: Dir,
+    /// The data file, whose permissions each segment takes.
+    blocks: Arc<BlockManager>,
     cipher: Option<Arc<Cipher>>,
     state: CachePadded<Mutex<State>>,
     syncs: GroupSync,
@@ -107,18 +115,25 @@ impl State {
         }
     }
 
-    fn begin_segment(&mut self, segment: Segment) -> &mut Tail {
+    fn begin_segment(&mut self, segment: Segment, permissions: Permissions) -> &mut Tail {
         self.go_down();
         self.created = true;
         self.ticket.0 += 1;
+        self.activate(segment, permissions)
+    }
+
+    fn activate(&mut self, segment: Segment, permissions: Permissions) -> &mut Tail {
+        self.expected.push(segment.id);
+        self.permissions = permissions;
         self.active.insert(Tail { segment: Arc::new(segment), offset: HEADER_LEN as u64 })
     }
 }
 
 impl Log {
     /// A log that is down.
-    pub fn new(dir: Dir, cipher: Option<Arc<Cipher>>) -> Self {
-        Self { dir, cipher, state: CachePadded::default(), syncs: GroupSync::default() }
+    pub fn new(dir: Dir, blocks: Arc<BlockManager>) -> Self {
+        let cipher = blocks.cipher().cloned();
+        Self { dir, blocks, cipher, state: CachePadded::default(), syncs: GroupSync::default() }
     }
 
     pub fn is_up(&self) -> bool {
@@ -137,21 +152,31 @@ impl Log {
 
     /// Begins a generation after `last`. Its first segment is durable before `announce` makes
     /// the header name it, and it takes records only after that.
+    ///
+    /// If no segment can be created, for want of space or of a descriptor, the log stays down and
+    /// [`Log::start_failure`] says why.
     pub fn start(
         &self,
         last: Commit,
         announce: impl FnOnce(SegmentId) -> Result<()>,
     ) -> Result<()> {
         let generation = u64::from_le_bytes(self.dir.random().lift()?).max(1);
-        let segment =
-            Segment::create(&self.dir, SegmentId { generation, number: 1 }, SMALLEST_SEGMENT)?;
+        let (id, permissions) =
+            (SegmentId { generation, number: 1 }, self.blocks.permissions().lift()?);
+        let created = Segment::create(&self.dir, id, SMALLEST_SEGMENT, permissions);
+        self.state.lock().start_failure = created.as_ref().err().cloned();
+        let Ok(segment) = created else { return Ok(()) };
         segment.file.sync().lift()?;
         self.dir.sync().lift()?;
         announce(segment.id)?;
         let mut state = self.state.lock();
         (state.last, state.synced, state.pending) = (last, last, 0);
-        state.active = Some(Tail { segment: Arc::new(segment), offset: HEADER_LEN as u64 });
+        state.activate(segment, permissions);
         Ok(())
+    }
+
+    pub fn start_failure(&self) -> Option<Error> {
+        self.state.lock().start_failure.clone()
     }
 
     /// Moves on to a segment of `size` bytes or, on a disk that is nearly full, of `least`.
@@ -162,15 +187,21 @@ impl Log {
         size: u64,
         least: u64,
     ) -> Result<&'a mut Tail> {
+        let permissions = self.blocks.permissions().lift()?;
         let create = |step: u64, size: u64| {
             let id = SegmentId { number: after.number + step, ..after };
-            Segment::create(&self.dir, id, size.max(SMALLEST_SEGMENT).next_multiple_of(4096))
+            Segment::create(
+                &self.dir,
+                id,
+                size.max(SMALLEST_SEGMENT).next_multiple_of(4096),
+                permissions,
+            )
         };
         let segment = match create(1, size.min(LARGEST_SEGMENT).max(least)) {
             Err(Error::DiskFull { .. }) => create(2, least),
             other => other,
         };
-        Ok(state.begin_segment(segment?))
+        Ok(state.begin_segment(segment?, permissions))
     }
 
     /// Appends the next commit's record. Gives `None` if the log is down, as it is after an error.
@@ -223,7 +254,10 @@ impl Log {
         let pending = state.pending;
         let Tail { segment, offset } = state.active.as_ref()?;
         let id = segment.id;
-        if *offset == HEADER_LEN as u64 && segment.size == SMALLEST_SEGMENT {
+        let is_as_new = *offset == HEADER_LEN as u64
+            && segment.size == SMALLEST_SEGMENT
+            && self.blocks.permissions().is_ok_and(|now| now == state.permissions);
+        if is_as_new {
             return Some(id);
         }
         match self.next_segment(state, id, pending / 16, 0) {
@@ -280,11 +314,25 @@ impl Log {
         Ok(())
     }
 
+    /// Gives the error for a segment that has vanished from the directory, if one has. No recovery
+    /// could get past the gap, so the log then goes down. No checkpoint may run during this call.
+    pub fn find_loss(&self) -> Result<Option<Error>> {
+        let expected = self.state.lock().expected.clone();
+        for name in expected.into_iter().map(file_name) {
+            if !self.dir.has(&name).lift()? {
+                self.go_down();
+                return Ok(Some(Error::FileLost { path: self.dir.path().join(name) }));
+            }
+        }
+        Ok(None)
+    }
+
     /// Deletes the segments that the checkpoint which names `start` does not need.
     pub fn remove_before(&self, start: Option<SegmentId>) -> Result<()> {
         let needed = |id: SegmentId| {
             start.is_some_and(|s| s.generation == id.generation && s.number <= id.number)
         };
+        self.state.lock().expected.retain(|&id| needed(id));
         let names = self.dir.list().lift()?;
         let mut obsolete =
             names.iter().filter(|name| parse_name(name).is_some_and(|id| !needed(id)));

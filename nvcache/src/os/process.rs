@@ -146,10 +146,11 @@ impl<T> Default for PerProcess<T> {
 impl<T: Default> PerProcess<T> {
     /// This process's value, which follows those of its ancestors.
     pub fn get(&self) -> &T {
-        // Not inside the cell, where waiting for a fork to end would leave the child's copy locked.
-        COUNTING.register();
-        let (value, later) =
-            &**self.0.get_or_init(|| Box::new((Local::new(T::default()), Self::new())));
+        let (value, later) = &**self.0.get().unwrap_or_else(|| {
+            // Not inside the cell, where waiting for a fork to end would leave the child's copy locked.
+            let first = Box::new((Local::new(T::default()), Self::new()));
+            self.0.get_or_init(|| first)
+        });
         value.get().unwrap_or_else(|| later.get())
     }
 }

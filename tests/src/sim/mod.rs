@@ -181,15 +181,19 @@ impl Sim {
 mod tests {
     use std::collections::BTreeSet;
 
-    use tierstone_blockmgr::fs::{Access, File};
+    use tierstone_blockmgr::fs::{Access, Directory, File};
 
     use super::*;
 
+    fn root(sim: &Sim) -> Box<dyn Directory> {
+        sim.process().open_dir(Path::new("/")).unwrap()
+    }
+
     fn synced_file(sim: &Sim) -> Box<dyn File> {
-        let file = sim.process().open(Path::new("/file"), Access::Create, false).unwrap();
+        let file = root(sim).open("file", Access::Create(None), false).unwrap();
         file.write_at(&[1; 1024], 0).unwrap();
         file.sync().unwrap();
-        sim.process().sync_dir(Path::new("/")).unwrap();
+        root(sim).sync().unwrap();
         file
     }
 
@@ -220,7 +224,7 @@ mod tests {
     fn unsynced_sizes_and_names_are_forgotten() {
         let sim = Sim::new(0);
         synced_file(&sim).allocate(0, 1536).unwrap();
-        sim.process().remove(Path::new("/file")).unwrap();
+        root(&sim).remove("file").unwrap();
         assert_eq!(outcomes(&sim), [vec![], vec![vec![1, 1]], vec![vec![1, 1, 0]]].into());
     }
 

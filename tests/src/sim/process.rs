@@ -4,11 +4,12 @@ use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
-use tierstone_blockmgr::fs::{Access, DirLock, File, FileSystem};
+use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, Status};
 
-use super::disk::{Directory, Disk, Pause, stopped};
+use super::disk::{Disk, Pause, stopped};
 use super::inode::Inode;
 use super::{Call, Fault};
 
@@ -74,28 +75,6 @@ impl fmt::Debug for Process {
 }
 
 impl FileSystem for Process {
-    fn open(&self, path: &Path, access: Access, _: bool) -> io::Result<Box<dyn File>> {
-        let call = if access == Access::Create { Call::Allocate } else { Call::Other };
-        let inode = self.atomic(call, |disk| {
-            let inode = match (disk.entry(path), access) {
-                (Ok(_), Access::Create) => return Err(ErrorKind::AlreadyExists.into()),
-                (Ok(entry), _) => entry.ok_or(ErrorKind::IsADirectory)?,
-                (Err(_), Access::Create) => {
-                    disk.next_inode += 1;
-                    let inode = disk.next_inode;
-                    let (dir, name) = disk.parent(path)?;
-                    dir.change((None, Some((name, Some(inode)))));
-                    disk.inodes.insert(inode, Inode::default());
-                    inode
-                }
-                (Err(error), _) => return Err(error),
-            };
-            *disk.handles.entry(inode).or_default() += 1;
-            Ok(inode)
-        })?;
-        Ok(Box::new(Handle { process: self.clone(), inode, access, mapped: false }))
-    }
-
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         self.atomic(Call::Other, |disk| {
             if disk.entry(path).is_ok() {
@@ -103,48 +82,14 @@ impl FileSystem for Process {
             }
             let (parent, name) = disk.parent(path)?;
             parent.change((None, Some((name, None))));
-            disk.dirs.insert(path.into(), Directory::default());
+            disk.dirs.insert(path.into(), Default::default());
             Ok(())
         })
     }
 
-    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
-        self.atomic(Call::Other, |disk| Ok(disk.dir(dir)?.entries.keys().cloned().collect()))
-    }
-
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.atomic(Call::Other, |disk| {
-            let (entry, (_, from)) = (disk.entry(from)?, disk.parent(from)?);
-            let (dir, to) = disk.parent(to)?;
-            dir.change((Some(from), Some((to, entry))));
-            Ok(())
-        })
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.atomic(Call::Other, |disk| {
-            disk.entry(path)?;
-            let (dir, name) = disk.parent(path)?;
-            dir.change((Some(name), None));
-            Ok(())
-        })
-    }
-
-    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        let sync = |disk: &mut Disk| {
-            disk.dir(dir)?.sync();
-            disk.forget_unreachable();
-            Ok(())
-        };
-        self.atomic(Call::SyncDir, sync)
-    }
-
-    fn lock(&self, dir: &Path) -> io::Result<DirLock> {
-        self.atomic(Call::Other, |disk| {
-            disk.dir(dir)?;
-            disk.locks.insert(dir.into()).then_some(()).ok_or(ErrorKind::WouldBlock.into())
-        })?;
-        Ok(Box::new(Lock(self.clone(), dir.into())))
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Directory>> {
+        self.atomic(Call::Other, |disk| disk.dir(path).map(drop))?;
+        Ok(Box::new(OpenDir { process: self.clone(), path: path.into(), locked: false.into() }))
     }
 
     fn entropy(&self, bytes: &mut [u8]) -> io::Result<()> {
@@ -153,11 +98,93 @@ impl FileSystem for Process {
     }
 }
 
-struct Lock(Process, PathBuf);
+/// No directory is ever renamed here, so its path serves as its handle.
+struct OpenDir {
+    process: Process,
+    path: PathBuf,
+    locked: AtomicBool,
+}
 
-impl Drop for Lock {
+impl Drop for OpenDir {
     fn drop(&mut self) {
-        self.0.release(|disk| disk.locks.retain(|dir| *dir != self.1));
+        if self.locked.load(Relaxed) {
+            self.process.release(|disk| disk.locks.retain(|dir| *dir != self.path));
+        }
+    }
+}
+
+fn status_of(inode: u64) -> Status {
+    Status { id: (0, inode), ..Status::default() }
+}
+
+impl Directory for OpenDir {
+    fn open(&self, name: &str, access: Access, _: bool) -> io::Result<Box<dyn File>> {
+        let create = matches!(access, Access::Create(_));
+        let inode =
+            self.process.atomic(if create { Call::Allocate } else { Call::Other }, |disk| {
+                let inode = match disk.entry(&self.path.join(name)) {
+                    Ok(_) if create => return Err(ErrorKind::AlreadyExists.into()),
+                    Ok(entry) => entry.ok_or(ErrorKind::IsADirectory)?,
+                    Err(_) if create => {
+                        disk.next_inode += 1;
+                        let inode = disk.next_inode;
+                        disk.dir(&self.path)?.change((None, Some((name.into(), Some(inode)))));
+                        disk.inodes.insert(inode, Inode::default());
+                        inode
+                    }
+                    Err(error) => return Err(error),
+                };
+                *disk.handles.entry(inode).or_default() += 1;
+                Ok(inode)
+            })?;
+        Ok(Box::new(Handle { process: self.process.clone(), inode, access, mapped: false }))
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let list = |disk: &mut Disk| Ok(disk.dir(&self.path)?.entries.keys().cloned().collect());
+        self.process.atomic(Call::Other, list)
+    }
+
+    fn status(&self, name: &str) -> io::Result<Status> {
+        let entry = self.process.atomic(Call::Other, |disk| disk.entry(&self.path.join(name)))?;
+        Ok(status_of(entry.unwrap_or(0)))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.process.atomic(Call::Other, |disk| {
+            let entry = disk.entry(&self.path.join(from))?;
+            disk.dir(&self.path)?.change((Some(from.into()), Some((to.into(), entry))));
+            Ok(())
+        })
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.process.atomic(Call::Other, |disk| {
+            disk.entry(&self.path.join(name))?;
+            disk.dir(&self.path)?.change((Some(name.into()), None));
+            Ok(())
+        })
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.process.atomic(Call::SyncDir, |disk| {
+            disk.dir(&self.path)?.sync();
+            disk.forget_unreachable();
+            Ok(())
+        })
+    }
+
+    fn lock(&self) -> io::Result<()> {
+        let is_new = |disk: &mut Disk| Ok(disk.locks.insert(self.path.clone()));
+        if !self.process.atomic(Call::Other, is_new)? {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        self.locked.store(true, Relaxed);
+        Ok(())
+    }
+
+    fn parent(&self) -> io::Result<Option<Box<dyn Directory>>> {
+        self.path.parent().map(|parent| self.process.open_dir(parent)).transpose()
     }
 }
 
@@ -212,6 +239,15 @@ impl File for Handle {
 
     fn size(&self) -> io::Result<u64> {
         self.process.atomic(Call::Other, |disk| Ok(disk.inode(self.inode).cached.len() as u64))
+    }
+
+    fn status(&self) -> io::Result<Status> {
+        self.process.atomic(Call::Other, |_| Ok(status_of(self.inode)))
+    }
+
+    /// There is one host, and the directory's lock covers it.
+    fn lock(&self) -> io::Result<()> {
+        self.process.atomic(Call::Other, |_| Ok(()))
     }
 
     fn allocate(&self, _: u64, to: u64) -> io::Result<()> {

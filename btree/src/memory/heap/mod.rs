@@ -6,6 +6,7 @@
 
 #![allow(unsafe_code)]
 
+mod fork;
 mod segments;
 mod shared;
 mod shelves;
@@ -15,7 +16,7 @@ use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
 use dlmalloc::Dlmalloc;
-use parking_lot::Mutex;
+use nvcache::os::locks::Mutex;
 
 use self::segments::{Segment, Segments};
 pub(crate) use self::shared::{Counted, Shared};
@@ -30,6 +31,7 @@ static HEAP: Mutex<Dlmalloc<Segments>> = Mutex::new(Dlmalloc::new_with_allocator
 /// Uninitialised memory for `layout`.
 #[inline]
 pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
+    fork::guard();
     let class = Class::of(layout);
     if let Some(start) = class.and_then(shelves::take) {
         return start;

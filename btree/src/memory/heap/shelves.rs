@@ -9,7 +9,7 @@ use std::alloc::Layout;
 use std::ptr::NonNull;
 
 use crossbeam_utils::CachePadded;
-use parking_lot::Mutex;
+use nvcache::os::locks::Mutex;
 
 use crate::memory::counter::thread_number;
 
@@ -94,6 +94,11 @@ pub(super) unsafe fn put(class: Class, start: NonNull<u8>) -> Vec<Piece> {
     shelf.classes[class.0].push(Piece(start, class));
     shelf.bytes += class.layout().size();
     full
+}
+
+/// Keeps every other thread off the shelves while the result lives.
+pub(super) fn lock_all() -> impl Sized {
+    ALL.each_ref().map(|shelf| shelf.lock())
 }
 
 /// Empties every shelf.
