@@ -8,7 +8,7 @@ use std::path::Path;
 use hex::FromHex;
 use tierstone::{Db, Durability, EncryptionKey, Options};
 
-use crate::cli::Cli;
+use crate::cli::{Cli, Copy};
 use crate::failure::{Failure, Result};
 
 const KEY_VARIABLE: &str = "TIERSTONE_KEY";
@@ -18,19 +18,26 @@ const KEY_FILE_LIMIT: u64 = 1024;
 /// The options that every command opens with.
 pub struct Access {
     pub options: Options,
+    without_key: Options,
 }
 
 impl Access {
     pub fn new(cli: &Cli) -> Result<Self> {
-        let mut options = Options::new()
+        let without_key = Options::new()
             .cache_size(cli.cache_size)
             // What is reported as written must stay written.
             .durability(Durability::Sync)
             .compression(cli.compression);
-        if let Some(key) = encryption_key(cli.key_file.as_deref())? {
-            options = options.encryption_key(EncryptionKey::new(key));
+        Ok(Self { options: with_key(&without_key, cli.key_file.as_deref())?, without_key })
+    }
+
+    /// The options of a copy. It keeps the original's key unless told otherwise.
+    pub fn for_copy(&self, copy: &Copy) -> Result<Options> {
+        match &copy.new_key_file {
+            Some(file) => with_key(&self.without_key, Some(file)),
+            None if copy.decrypt => Ok(self.without_key.clone()),
+            None => Ok(self.options.clone()),
         }
-        Ok(Self { options })
     }
 
     pub fn read(&self, dir: &Path) -> Result<Db> {
@@ -40,6 +47,13 @@ impl Access {
     pub fn write(&self, dir: &Path, create: bool) -> Result<Db> {
         Ok(self.options.clone().create(create).open(dir)?)
     }
+}
+
+fn with_key(options: &Options, file: Option<&Path>) -> Result<Options> {
+    Ok(match encryption_key(file)? {
+        Some(key) => options.clone().encryption_key(EncryptionKey::new(key)),
+        None => options.clone(),
+    })
 }
 
 fn encryption_key(file: Option<&Path>) -> Result<Option<[u8; 32]>> {

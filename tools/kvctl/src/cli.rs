@@ -87,14 +87,10 @@ pub enum Command {
         /// A new or empty directory
         to: PathBuf,
     },
+    /// Make a copy with another key or compression
+    Copy(Copy),
     /// Print tables and their rows as JSON Lines
-    Dump {
-        /// The database's directory
-        dir: PathBuf,
-        /// Only this table; may be repeated
-        #[arg(long, short, value_name = "NAME", value_parser = table_name)]
-        table: Vec<String>,
-    },
+    Dump(Dump),
     /// Write the rows of a dump
     Load(Load),
     /// Copy what is readable of a damaged database, and say what is lost
@@ -161,6 +157,32 @@ pub struct Scan {
 }
 
 #[derive(Args)]
+pub struct Copy {
+    /// The database's directory, which --key-file or TIERSTONE_KEY opens
+    pub from: PathBuf,
+    /// A new or empty directory
+    pub to: PathBuf,
+    /// A file with the copy's key. Without it, the copy has the original's
+    #[arg(long, value_name = "FILE")]
+    pub new_key_file: Option<PathBuf>,
+    /// Give the copy no key
+    #[arg(long, conflicts_with = "new_key_file")]
+    pub decrypt: bool,
+}
+
+#[derive(Args)]
+pub struct Dump {
+    /// The database's directory
+    pub dir: PathBuf,
+    /// Only this table; may be repeated
+    #[arg(long, short, value_name = "NAME", value_parser = table_name)]
+    pub table: Vec<String>,
+    /// Add a first and a last line, by which load knows whether the dump is whole
+    #[arg(long)]
+    pub checked: bool,
+}
+
+#[derive(Args)]
 pub struct Load {
     /// The database's directory
     pub dir: PathBuf,
@@ -170,4 +192,7 @@ pub struct Load {
     /// Create the database if need be
     #[arg(long)]
     pub create: bool,
+    /// Refuse any input but a checked dump, an empty one too
+    #[arg(long)]
+    pub checked: bool,
 }

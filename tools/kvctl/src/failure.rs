@@ -46,7 +46,7 @@ fn kind_of(error: &Error) -> &'static str {
         Error::NoSuchTable { .. } => "no_such_table",
         Error::Locked { .. } => "locked",
         Error::NotEmpty { .. } => "not_empty",
-        Error::Corrupt { .. } => "damaged",
+        Error::Corrupt { .. } | Error::FileLost { .. } => "damaged",
         Error::Foreign { .. } | Error::NewerFormat { .. } => "unknown_format",
         Error::KeyRequired { .. } | Error::WrongKey { .. } | Error::NotEncrypted { .. } => {
             "encryption_key"

@@ -1,16 +1,18 @@
 //! `load`. Whatever stops it, the database holds the input up to some line, and the error says
-//! which. For bad input that is the line before the bad one.
+//! which. For bad input that is the line before the bad one. A checked dump that is not whole
+//! changes nothing, unless it is too long to be read to its end first, and comes through a pipe.
 
 use std::fmt;
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::Path;
 
 use serde::Serialize;
-use tierstone::{Db, MAX_KEY_LEN, MAX_VALUE_LEN, Transaction};
+use tierstone::{Db, Error, MAX_KEY_LEN, MAX_VALUE_LEN, Transaction};
 
 use crate::access::Access;
 use crate::cli::Load;
 use crate::failure::{Failure, Result};
+use crate::frame::{Frames, Mark};
 use crate::input::{self, check_limits};
 use crate::output::Output;
 use crate::record::Entry;
@@ -42,53 +44,103 @@ impl fmt::Display for Written {
 pub fn load(access: &Access, load: &Load, out: &mut Output) -> Result {
     // The input is opened first, so that a mistyped one leaves no new database behind.
     let (input, len) = input::open(&load.file)?;
-    let db = access.write(&load.dir, load.create)?;
+    let existing = match access.write(&load.dir, false) {
+        Err(Failure::Engine(Error::NotFound { .. })) if load.create => None,
+        opened => Some(opened?),
+    };
+    let mut input = BufReader::new(input);
+    let ahead = check_ahead(load, &mut input, len.is_some())?;
+    let db = existing.map_or_else(|| access.write(&load.dir, true), Ok)?;
+
     let progress = out.byte_bar("loading", len);
-    let mut loader = Loader::new(&db);
-    let result = loader.read(BufReader::new(progress.wrap_read(input)), &load.file);
-    let Loader { line, written, .. } = loader;
-    result.and_then(|()| Ok(db.close()?)).map_err(|cause| Failure::Load {
-        line,
-        cause: Box::new(cause),
-        written,
-    })?;
+    let mut loader = Loader::new(&db, Frames::new(load.checked));
+    let result = loader.read(BufReader::new(progress.wrap_read(ahead.chain(input))), &load.file);
+    let Loader { line, written, is_empty, .. } = loader;
+    result.and_then(|()| Ok(db.close()?)).map_err(|cause| stopped(line, cause, written))?;
     drop(progress);
+    if is_empty {
+        out.warn_of_empty_input();
+    }
     out.result(&written, format_args!("rows loaded: {}", written.rows))
+}
+
+fn stopped(line: u64, cause: Failure, written: Written) -> Failure {
+    Failure::Load { line, cause: Box::new(cause), written }
+}
+
+/// Checks the frame of a checked dump before anything is written, where its end is within reach.
+/// Returns what that has taken from `input`.
+fn check_ahead(
+    load: &Load,
+    input: &mut impl BufRead,
+    is_file: bool,
+) -> Result<io::Cursor<Vec<u8>>> {
+    let unread = |cause| stopped(1, Failure::reading(&load.file)(cause), Written::default());
+    let mut ahead = Vec::new();
+    input.take(100).read_until(b'\n', &mut ahead).map_err(unread)?;
+    if load.checked || text_of(&ahead).is_ok_and(|first| Mark::parse(first.trim()).is_some()) {
+        if is_file && let (again, Some(_)) = input::open(&load.file)? {
+            check_frames(load, BufReader::new(again))?;
+        } else if input.take(BATCH_BYTES as u64).read_to_end(&mut ahead).map_err(unread)?
+            < BATCH_BYTES
+        {
+            check_frames(load, &ahead[..])?;
+        }
+    }
+    Ok(io::Cursor::new(ahead))
+}
+
+fn check_frames(load: &Load, mut input: impl BufRead) -> Result {
+    let (mut frames, mut number) = (Frames::new(load.checked), 0);
+    let mut check = || {
+        while let Some(line) = next_line(&mut input).map_err(Failure::reading(&load.file))? {
+            number += 1;
+            frames.follow(text_of(&line)?.trim())?;
+        }
+        frames.finish()
+    };
+    check().map_err(|cause| stopped(number.max(1), cause, Written::default()))
 }
 
 struct Loader<'a> {
     db: &'a Db,
+    frames: Frames,
     batch: Option<Transaction>,
     batch_bytes: usize,
     /// The line being read, from 1.
     line: u64,
+    /// Whether every line so far was blank.
+    is_empty: bool,
     /// What will have been written once the batch commits.
     staged: Written,
     written: Written,
 }
 
 impl<'a> Loader<'a> {
-    fn new(db: &'a Db) -> Self {
-        let nothing = Written::default();
-        Self { db, batch: None, batch_bytes: 0, line: 0, staged: nothing, written: nothing }
+    fn new(db: &'a Db, frames: Frames) -> Self {
+        let (staged, written) = Default::default();
+        Self { db, frames, batch: None, batch_bytes: 0, line: 0, is_empty: true, staged, written }
     }
 
     fn read(&mut self, mut input: impl BufRead, path: &Path) -> Result {
         while let Some(line) = next_line(&mut input).transpose() {
             self.line += 1;
-            let staged = line.map_err(Failure::reading(path)).and_then(|line| self.stage(&line));
-            if staged.is_err() || self.batch_bytes >= BATCH_BYTES {
-                self.commit()?;
+            match line.map_err(Failure::reading(path)).and_then(|line| self.stage(&line)) {
+                Err(failure) if self.frames.is_in_doubt() => return Err(failure),
+                Err(failure) => return self.commit().and(Err(failure)),
+                Ok(()) if self.batch_bytes >= BATCH_BYTES => self.commit()?,
+                Ok(()) => {}
             }
-            staged?;
         }
+        self.frames.finish()?;
         self.commit()
     }
 
     /// Adds a line to the batch, or fails and leaves the batch as it was.
     fn stage(&mut self, line: &[u8]) -> Result {
         let text = text_of(line)?;
-        if !text.trim().is_empty() {
+        self.is_empty &= text.trim().is_empty();
+        if self.frames.follow(text.trim())? {
             let Entry { table, row } = Entry::parse(text).map_err(Failure::Invalid)?;
             // Before the table is opened, or a refused row would still create it.
             row.iter().try_for_each(|(key, value)| check_limits(key, value))?;

@@ -5,14 +5,17 @@
 //! | `cli` | The flags |
 //! | `access` | Opening a database with no more rights than a command needs |
 //! | `input` | Opening files of rows and values, and checking their limits |
-//! | `rows`, `load`, `upkeep` | The commands |
+//! | `rows`, `dump`, `load`, `upkeep` | The commands |
 //! | `escape`, `record` | Any bytes as terminal text, and as JSON |
+//! | `frame` | Telling a whole dump from a cut one |
 //! | `output`, `failure` | Results, progress, errors and exit codes |
 
 mod access;
 mod cli;
+mod dump;
 mod escape;
 mod failure;
+mod frame;
 mod input;
 mod load;
 mod output;
@@ -40,6 +43,9 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: &Cli, out: &mut Output) -> Result {
+    if let Command::Dump(dump) = &cli.command {
+        dump::begin(dump, out)?;
+    }
     let access = &Access::new(cli)?;
     match &cli.command {
         Command::Get { row, raw } => rows::get(access, row, *raw, out),
@@ -47,12 +53,13 @@ fn run(cli: &Cli, out: &mut Output) -> Result {
         Command::Delete(row) => rows::delete(access, row, out),
         Command::Scan(scan) => rows::scan(access, scan, out),
         Command::Tables { dir } => rows::tables(&access.read(dir)?, out),
-        Command::Dump { dir, table } => rows::dump(&access.read(dir)?, table, out),
+        Command::Dump(dump) => dump::dump(access, dump, out),
         Command::Load(load) => load::load(access, load, out),
         Command::Stats { dir } => upkeep::stats(&access.read(dir)?, out),
         Command::Verify { dir } => upkeep::verify(&access.read(dir)?, out),
         Command::Compact { dir } => upkeep::compact(&access.write(dir, false)?, out),
         Command::Backup { dir, to } => upkeep::backup(&access.read(dir)?, to, out),
+        Command::Copy(copy) => upkeep::copy(access, copy, out),
         Command::Salvage { dir, to } => upkeep::salvage(access, dir, to, out),
     }
 }

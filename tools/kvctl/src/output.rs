@@ -31,6 +31,15 @@ impl Output {
         if self.json { self.json(json) } else { Ok(()) }
     }
 
+    pub fn warn_of_empty_input(&self) {
+        let message = "the input is empty: check the command that made it";
+        let warning = match self.json {
+            true => serde_json::json!({ "warning": "empty_input", "message": message }).to_string(),
+            false => format!("kvctl: warning: {message}"),
+        };
+        let _ = writeln!(io::stderr(), "{warning}");
+    }
+
     pub fn json(&mut self, json: &impl Serialize) -> Result {
         serde_json::to_writer(&mut self.stdout, json).map_err(|e| Failure::Output(e.into()))?;
         self.raw(b"\n")

@@ -29,9 +29,14 @@ pub fn put(access: &Access, put: &Put, out: &mut Output) -> Result {
         (None, None) => unreachable!("the parser demands one of them"),
     };
     check_limits(&key.0, &value)?;
+    // That is also what a command before it in a pipeline leaves when it fails.
+    let is_empty_pipe = value.is_empty() && put.value_file.as_ref().is_some_and(|path| path == "-");
     let db = access.write(dir, put.create)?;
     if put.create { db.table(table) } else { db.open_table(table) }?.put(&key.0, value)?;
     db.close()?;
+    if is_empty_pipe {
+        out.warn_of_empty_input();
+    }
     out.receipt(&Record::row(table, &key.0, None))
 }
 
@@ -67,21 +72,4 @@ pub fn scan(access: &Access, scan: &Scan, out: &mut Output) -> Result {
 pub fn tables(db: &Db, out: &mut Output) -> Result {
     let print = |name: &String| out.result(&Record::table(name), Escaped(name.as_bytes()));
     db.tables()?.iter().try_for_each(print)
-}
-
-/// Dumps the tables in `only`, or all if it is empty.
-pub fn dump(db: &Db, only: &[String], out: &mut Output) -> Result {
-    let names = if only.is_empty() { &db.tables()? } else { only };
-    // A mistyped name fails before anything is printed.
-    only.iter().try_for_each(|name| db.open_table(name).map(drop))?;
-    let progress = out.row_counter("dumping");
-    for name in names {
-        out.json(&Record::table(name))?;
-        let mut rows = db.open_table(name)?.scan(..);
-        while let Some((key, value)) = rows.next_ref().transpose()? {
-            out.json(&Record::row(name, key, Some(value)))?;
-            progress.inc(1);
-        }
-    }
-    Ok(())
 }

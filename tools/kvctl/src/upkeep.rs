@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use tierstone::{Bytes, Db, Lost, Salvaged};
 
 use crate::access::Access;
+use crate::cli::Copy;
 use crate::escape::Escaped;
 use crate::failure::{Failure, Result};
 use crate::output::Output;
@@ -46,6 +47,16 @@ pub fn compact(db: &Db, out: &mut Output) -> Result {
 
 pub fn backup(db: &Db, to: &Path, out: &mut Output) -> Result {
     with_spinner(out, "copying", || db.backup(to))?;
+    report_copy(to, out)
+}
+
+pub fn copy(access: &Access, copy: &Copy, out: &mut Output) -> Result {
+    let (options, db) = (access.for_copy(copy)?, access.read(&copy.from)?);
+    with_spinner(out, "copying", || db.backup_with(&copy.to, &options))?;
+    report_copy(&copy.to, out)
+}
+
+fn report_copy(to: &Path, out: &mut Output) -> Result {
     out.result(&json!({ "to": to.to_string_lossy() }), format_args!("copied to {}", to.display()))
 }
 

@@ -1,5 +1,6 @@
 //! Runs the `kvctl` binary as a user would.
 
+mod copying;
 mod loading;
 mod rows;
 mod safety;

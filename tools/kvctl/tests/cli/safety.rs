@@ -4,7 +4,7 @@ use std::fs;
 
 use crate::sandbox::Sandbox;
 
-const READERS: [&str; 8] = [
+const READERS: [&str; 9] = [
     "get db key00001",
     "scan db",
     "tables db",
@@ -12,6 +12,7 @@ const READERS: [&str; 8] = [
     "verify db",
     "dump db",
     "backup db copy",
+    "copy db other",
     "salvage db saved",
 ];
 const WRITERS: [&str; 4] = ["put db k v", "delete db k", "compact db", "load db"];
