@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | [`sim`] | A file system that loses, tears, reorders and fails writes |
 //! | [`model`] | Random calls to the whole API, checked against maps, through crashes |
+//! | [`kernel`] | A real file system on a device that loses power |
 //! | [`kill`] | Real processes, killed at random moments |
 //! | [`footprint`] | Workloads whose memory is watched, each in a process of its own |
 //! | [`leaks`] | Openings that must leave no descriptor or thread behind |
@@ -14,6 +15,7 @@
 pub mod data;
 pub mod files;
 pub mod footprint;
+pub mod kernel;
 pub mod kill;
 pub mod leaks;
 pub mod model;

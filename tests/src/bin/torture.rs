@@ -30,6 +30,8 @@ enum Command {
         #[arg(long, default_value_t = 1000)]
         kills: u64,
     },
+    /// The model test through real power cuts. tests/kernel/power-cuts runs this
+    PowerCuts(model::PowerCuts),
     /// Load, update and scan under a 32 MiB cache, and watch the memory
     Churn(footprint::Churn),
     /// Rewrite everything under an open scan, and watch the memory and the disk
@@ -91,6 +93,7 @@ fn main() {
         }
         Command::Simulate { seed, crashes } => simulate(seed, crashes),
         Command::Kill { seed, kills } => kill(seed, kills),
+        Command::PowerCuts(cuts) => print!("{}", model::power_cut_test(cuts)),
         Command::Churn(churn) => footprint::churn(scratch().path(), churn),
         Command::OldScan => footprint::old_scan(scratch().path()),
         Command::Crowd { threads, rounds } => {

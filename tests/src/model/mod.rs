@@ -2,14 +2,17 @@
 
 mod crashes;
 mod input;
+mod power_cuts;
 mod reads;
 mod session;
 mod state;
 mod transactions;
+mod updates;
 
 use std::path::Path;
 
 pub use crashes::{Tally, crash_test};
+pub use power_cuts::{PowerCuts, power_cut_test};
 use tierstone::{Durability, Options};
 
 use self::input::Input;

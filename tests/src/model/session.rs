@@ -56,14 +56,6 @@ impl<'a> Session<'a> {
         }
     }
 
-    fn survives(&self) -> Survives {
-        match self.durability {
-            Durability::Sync => Survives::PowerLoss,
-            Durability::Buffered => Survives::Kill,
-            _ => Survives::Nothing,
-        }
-    }
-
     /// After a failure, the model cannot tell which transactions must conflict.
     pub fn abort_transactions(&mut self) {
         self.transactions.clear();
@@ -85,7 +77,11 @@ impl<'a> Session<'a> {
     fn commit(&mut self, op: Op, result: Result<()>) -> Result<()> {
         // An empty range is not committed, and so promises nothing of earlier commits.
         let skipped = Span::of(&op).is_some_and(|span| span.is_empty());
-        if skipped { result } else { self.record(vec![op], self.survives(), result) }
+        if skipped {
+            result
+        } else {
+            self.record(vec![op], Survives::commit_of(self.durability), result)
+        }
     }
 
     fn made_durable(&mut self, result: Result<()>) -> Result<()> {
@@ -166,7 +162,7 @@ impl<'a> Session<'a> {
             }
             _ => {}
         }
-        let mut survives = self.survives();
+        let mut survives = Survives::commit_of(self.durability);
         if self.input.one_in(8) {
             open.txn.set_durability(Durability::Sync)?;
             survives = Survives::PowerLoss;

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
+use std::rc::Rc;
 
-use tierstone::{Bytes, Db, Result};
+use tierstone::{Bytes, Db, Durability, Result};
 
 pub(super) type Rows = BTreeMap<Vec<u8>, Bytes>;
 pub(super) type Bounds = (Bound<Vec<u8>>, Bound<Vec<u8>>);
@@ -95,6 +96,16 @@ pub(super) enum Survives {
     PowerLoss,
 }
 
+impl Survives {
+    pub fn commit_of(durability: Durability) -> Self {
+        match durability {
+            Durability::Sync => Self::PowerLoss,
+            Durability::Buffered => Self::Kill,
+            _ => Self::Nothing,
+        }
+    }
+}
+
 /// The commits since the last state that was surely on disk.
 pub(super) struct History {
     pub now: State,
@@ -104,6 +115,8 @@ pub(super) struct History {
     promised: usize,
     /// Commits that failed since the last that succeeded. One of them may yet turn up.
     doubts: Vec<Vec<Op>>,
+    /// Tells whether a real disk still has power. A call that returns after the cut promises nothing.
+    pub has_power: Option<Rc<dyn Fn() -> bool>>,
 }
 
 impl History {
@@ -115,6 +128,7 @@ impl History {
             commits: Vec::new(),
             promised: 0,
             doubts: Vec::new(),
+            has_power: None,
         }
     }
 
@@ -126,7 +140,7 @@ impl History {
     }
 
     pub fn promise(&mut self, survives: Survives) {
-        if survives == Survives::PowerLoss {
+        if survives == Survives::PowerLoss && self.has_power.as_ref().is_none_or(|has| has()) {
             self.commits.drain(..).for_each(|commit| self.base.apply(&commit));
         }
         if survives != Survives::Nothing {
@@ -177,7 +191,8 @@ impl History {
         let kept = self.expect_prefix(&found);
         let lost = kept.is_some_and(|kept| kept < self.commits.len());
         if durable {
-            *self = Self { now: found.clone(), base: found, ..Self::new() };
+            let has_power = self.has_power.take();
+            *self = Self { now: found.clone(), base: found, has_power, ..Self::new() };
         } else if let Some(kept) = kept {
             let dropped = self.commits.split_off(kept);
             self.doubts.retain(|_| dropped.is_empty());
