@@ -98,7 +98,7 @@ fn a_checked_dump_that_is_cut_anywhere_or_changed_is_refused_and_creates_nothing
     for input in cut.chain((0..lines.len()).map(without)).chain(changed) {
         let output = piped(&kv, "load copy --create", input.as_bytes());
         assert_eq!(output.status.code(), Some(3), "{input}");
-        if input.starts_with(lines[0]) {
+        if input.starts_with(lines[0].trim_end()) {
             assert!(!kv.path("copy").exists(), "{input}");
         } else {
             assert_eq!(kv.ok("scan copy"), "");
