@@ -93,3 +93,19 @@ pub fn corrupt(path: &Path, offset: u64, detail: impl Into<String>) -> Error {
 pub fn halted(cause: Error) -> Error {
     Error::Halted { cause: Arc::new(cause) }
 }
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    #[test]
+    fn a_quota_and_a_size_limit_are_a_full_disk_and_a_lack_of_descriptors_is_not() {
+        let is_full = |errno: Errno| {
+            matches!(io("data".as_ref(), "grow", errno.into()), Error::DiskFull { .. })
+        };
+        let errors = [Errno::NOSPC, Errno::DQUOT, Errno::FBIG, Errno::MFILE];
+        assert_eq!(errors.map(is_full), [true, true, true, false]);
+    }
+}

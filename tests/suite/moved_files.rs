@@ -30,9 +30,14 @@ fn assert_recovers(path: &Path, rows: u64) {
     assert_holds(copy.path(), rows);
 }
 
-fn remove_log(path: &Path) {
-    let log = files(path).into_keys().filter(|name| name.ends_with(".log"));
-    log.for_each(|name| fs::remove_file(path.join(name)).unwrap());
+/// With `replace` it leaves empty files, as a program that rotates logs would.
+fn remove_log(path: &Path, replace: bool) {
+    for name in files(path).into_keys().filter(|name| name.ends_with(".log")) {
+        fs::remove_file(path.join(&name)).unwrap();
+        if replace {
+            fs::write(path.join(name), "").unwrap();
+        }
+    }
 }
 
 #[test]
@@ -149,11 +154,11 @@ fn a_data_file_that_is_emptied_or_copied_over_fails_the_next_checkpoint() {
 
 #[test]
 fn a_lost_log_is_reported_once_by_the_checkpoint_that_makes_up_for_it() {
-    for rows in [100, 200] {
+    for (rows, replace) in [(100, false), (200, false), (100, true)] {
         let scratch = tempfile::tempdir().unwrap();
         let (db, path) = open_in(&scratch);
         db.checkpoint().unwrap();
-        remove_log(&path);
+        remove_log(&path, replace);
         fill(&db, 100..rows, 1000);
         assert!(assert_fails!(db.checkpoint(), Error::FileLost { .. }).contains(".log"));
         fill(&db, rows..rows + 10, 1000);

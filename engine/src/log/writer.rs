@@ -317,9 +317,17 @@ impl Log {
     /// Gives the error for a segment that has vanished from the directory, if one has. No recovery
     /// could get past the gap, so the log then goes down. No checkpoint may run during this call.
     pub fn find_loss(&self) -> Result<Option<Error>> {
-        let expected = self.state.lock().expected.clone();
-        for name in expected.into_iter().map(file_name) {
-            if !self.dir.has(&name).lift()? {
+        let state = self.state.lock();
+        let (expected, active) = (state.expected.clone(), state.active.clone());
+        drop(state);
+        for id in expected {
+            let name = file_name(id);
+            // Not every file system keeps the identity of a file that is no longer open.
+            let is_there = match active.as_ref().filter(|tail| tail.segment.id == id) {
+                Some(tail) => self.dir.holds(&name, &tail.segment.file),
+                None => self.dir.has(&name),
+            };
+            if !is_there.lift()? {
                 self.go_down();
                 return Ok(Some(Error::FileLost { path: self.dir.path().join(name) }));
             }

@@ -158,9 +158,9 @@ impl Run {
                     history,
                     &mut self.input,
                 );
-                // Each turn begins with the power on, so the last one's backup has been finished.
                 self.backup = None;
                 for _ in steps {
+                    // The power is still on, so a backup of the step before has to survive.
                     self.backup = session.backup.take().or(self.backup.take());
                     session.step().unwrap();
                 }
@@ -184,7 +184,7 @@ impl Run {
 
     /// From one mount to the cut that ends it.
     fn live_until_cut(&mut self, subject: &mut Subject) {
-        let (plan, scale) = (self.input.rng.u32(..10), pick(&mut self.input.rng, &[30, 200, 600]));
+        let (plan, scale) = (self.input.rng.u32(..10), pick(&mut self.input.rng, &[30, 300, 1500]));
         if plan == 0 {
             // The next recovery reads what only the page cache has.
             let life = self.recover(subject);
@@ -200,7 +200,7 @@ impl Run {
         }
         let life = self.recover(subject);
         self.device.cut_power_after(self.input.rng.u64(..scale));
-        self.work(subject, &life, 150);
+        self.work(subject, &life, 250);
         if self.device.has_power() && self.input.rng.bool() {
             life.db.close().unwrap();
             subject.history.promise(Survives::PowerLoss);
