@@ -6,6 +6,7 @@
 //! - [`run`] runs a workload on the engine and gives its outcome, which [`report`] presents.
 //! - [`trace`] replays block traces through the tier alone, and has its own flags and output.
 //! - [`experiment`] repeats the experiments of the papers behind the tier.
+//! - [`machine`] says what the results were measured on.
 //! - [`cli`] holds the flags, and [`commands`] puts the parts together and writes to [`output`].
 //!
 //! The exit status is 0 on success, 1 on any error, 2 for a wrong flag and 130 after Ctrl-C.
@@ -17,6 +18,7 @@ mod cli;
 mod commands;
 mod experiment;
 mod generate;
+mod machine;
 mod output;
 mod report;
 mod run;

@@ -10,7 +10,7 @@ use tierstone::{Admission, Compression, Durability, Medium};
 use super::values::{factor, positive_seconds, seconds, setting};
 use crate::units::parse_size;
 use crate::workload::limits::MAX_THREADS;
-use crate::workload::{Engine, TierSettings, Workload};
+use crate::workload::{Chores, Engine, TierSettings, Workload};
 
 #[derive(Args)]
 pub struct WorkloadArguments {
@@ -90,7 +90,9 @@ impl WorkloadArguments {
         let Workload { run, data, load, .. } = &mut workload;
         run.seconds = run.seconds.into_iter().chain(self.seconds).reduce(f64::min);
         run.warmup_seconds = self.warmup.unwrap_or(run.warmup_seconds);
-        data.values.compressibility = self.compressibility.unwrap_or(data.values.compressibility);
+        if let Some(percent) = self.compressibility {
+            data.values.set_compressibility(percent);
+        }
         load.bulk &= !self.no_bulk;
         workload.seed = self.seed;
         self.engine.apply(&mut workload.engine)?;
@@ -98,6 +100,13 @@ impl WorkloadArguments {
             let warning =
                 "no time and no number of operations is set, so only the load runs; see --seconds";
             workload.warnings.push(warning.into());
+        }
+        if workload.run.has_end() && workload.groups.is_empty() {
+            let warning = match workload.chores == Chores::default() {
+                true => "no threads are set, so nothing will run after the load",
+                false => "no threads are set, so only background work will run after the load",
+            };
+            workload.warnings.push(format!("{warning}; add threads=((count=1,reads=1))"));
         }
         workload.validate().with_context(|| format!("workload {}", self.source.display()))?;
         Ok(workload)

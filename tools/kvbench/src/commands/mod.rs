@@ -35,12 +35,14 @@ pub fn run(arguments: &RunArguments) -> Result<ExitCode> {
     if let Some(path) = &arguments.report {
         ensure_writable(path)?;
     }
+    let origin = report::Origin::now();
     let outcome = crate::run::run(&workload, &site.setup(&workload.engine, &interrupt))?;
 
     warn(&outcome.warnings[workload.warnings.len()..]);
     // Neither result is lost because the other cannot be written.
     let reported = arguments.report.iter().try_for_each(|path| {
-        fs::write(path, report::Page(&outcome).to_string()).with_context(|| cannot_write(path))
+        fs::write(path, report::Page(&outcome, &origin).to_string())
+            .with_context(|| cannot_write(path))
     });
     if arguments.json {
         print_json(&outcome)?;

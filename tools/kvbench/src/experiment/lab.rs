@@ -14,6 +14,7 @@ use tierstone::{Admission, Compression, Medium, Options, Tier};
 use super::optane::{self, Optane};
 use super::results::{Basis, Report};
 use super::{Purchase, device};
+use crate::machine;
 use crate::run::{Outcome, Setup, Site, run};
 use crate::units::{self, MIB};
 use crate::workload::{Schedule, TierSettings, Workload};
@@ -111,13 +112,6 @@ pub struct Lab {
     interrupt: Arc<AtomicBool>,
 }
 
-fn machine(cores: usize) -> String {
-    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let name = cpuinfo.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
-    let name = name.map_or(std::env::consts::ARCH, |(_, name)| name.trim());
-    format!("{name}, {}", units::counted(cores as u64, "core"))
-}
-
 fn remove_dir(dir: &Path) -> Result<()> {
     if dir.exists() {
         fs::remove_dir_all(dir).with_context(|| format!("cannot remove {}", dir.display()))?;
@@ -155,7 +149,7 @@ impl Lab {
         let place = TierSettings { path: plan.tier.clone(), ..TierSettings::in_memory(largest) };
         let site = Site::new(None, Some(&place))?;
         let tier_file = site.tier_file().expect("the site was given a tier").to_owned();
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = machine::cores();
 
         let direct_io = site.has_direct_io();
         let db = Options::new().tier(Tier::new(&tier_file, MIB)).open(site.dir().join("probe"))?;
@@ -170,7 +164,7 @@ impl Lab {
             None => format!("a real medium, detected as {detected}"),
         };
         let Plan { scale, seconds, repeats, purchase, .. } = plan;
-        let (machine, medium) = (machine(cores), model_factor.is_none().then_some(detected));
+        let (machine, medium) = (machine::describe(), model_factor.is_none().then_some(detected));
         let conditions = Conditions {
             machine,
             medium,

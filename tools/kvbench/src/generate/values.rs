@@ -4,6 +4,9 @@
 //! then zeros for a compressor to remove. Its noise follows from the key, the cell's place and
 //! length, and a version that the first byte reveals. So a check finds damage, a torn cell and
 //! another key's value, but not an older version of the right one.
+//!
+//! Values that are [alike](ValueFormat::alike) have that noise only in their first cell. In place of
+//! the zeros they have other noise, which is the same in every value.
 
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
@@ -21,6 +24,10 @@ pub struct ValueFormat {
     pub cell_size: u32,
     /// The percentage of each cell that is zeros.
     pub compressibility: u8,
+    /// Whether values differ only in their first four bytes, and are random after them. A page of
+    /// them compresses well, and one alone does not.
+    #[serde(default)]
+    pub alike: bool,
     /// The bounds on a value's length, whatever has been done to it.
     pub min_size: u32,
     pub max_size: u32,
@@ -31,7 +38,19 @@ impl ValueFormat {
     pub fn new(fields: u32, field_size: Lengths) -> Self {
         let (min_size, max_size) = (fields * field_size.min(), fields * field_size.max());
         let cell_size = if min_size == max_size { field_size.max() } else { max_size };
-        Self { fields, field_size, cell_size, compressibility: 50, min_size, max_size }
+        Self {
+            fields,
+            field_size,
+            cell_size,
+            compressibility: 50,
+            alike: false,
+            min_size,
+            max_size,
+        }
+    }
+
+    pub fn set_compressibility(&mut self, percent: u8) {
+        (self.compressibility, self.alike) = (percent, false);
     }
 
     /// `length + change`, within its bounds.
@@ -77,11 +96,12 @@ impl Values {
         let first = bytes.start / self.cell_size();
         for (cell, place) in out.chunks_mut(self.cell_size()).zip(first..) {
             let seed = seed(fingerprint, place, cell.len());
-            let length = self.noise_length(cell.len());
-            let mut noise = Noise::new(seed, if length < MIN_NOISE { 0 } else { version });
-            let (words, tail) = cell[..length].as_chunks_mut();
-            words.fill_with(|| noise.next_word().to_le_bytes());
-            tail.copy_from_slice(&noise.next_word().to_le_bytes()[..tail.len()]);
+            let length = self.noise_length(place, cell.len());
+            let (noise, rest) = cell.split_at_mut(length);
+            Noise::new(seed, if length < MIN_NOISE { 0 } else { version }).fill(noise);
+            if self.format.alike {
+                Noise::shared(place).fill(rest);
+            }
         }
     }
 
@@ -90,16 +110,24 @@ impl Values {
         let fingerprint = fingerprint(key);
         let cell_is_valid = |(place, cell): (usize, &[u8])| {
             let seed = seed(fingerprint, place, cell.len());
-            let (noise, zeros) = cell.split_at(self.noise_length(cell.len()));
+            let (noise, rest) = cell.split_at(self.noise_length(place, cell.len()));
             let version = if noise.len() < MIN_NOISE { 0 } else { noise[0] ^ seed as u8 };
-            Noise::new(seed, version).matches(noise) && is_zero(zeros)
+            Noise::new(seed, version).matches(noise)
+                && if self.format.alike {
+                    Noise::shared(place).matches(rest)
+                } else {
+                    is_zero(rest)
+                }
         };
         let sizes = self.format.min_size as usize..=self.format.max_size as usize;
         sizes.contains(&value.len())
             && value.chunks(self.cell_size()).enumerate().all(cell_is_valid)
     }
 
-    fn noise_length(&self, cell_length: usize) -> usize {
+    fn noise_length(&self, place: usize, cell_length: usize) -> usize {
+        if self.format.alike {
+            return if place == 0 { MIN_NOISE.min(cell_length) } else { 0 };
+        }
         let noise = cell_length * usize::from(100 - self.format.compressibility) / 100;
         noise.max(MIN_NOISE).min(cell_length)
     }
@@ -134,6 +162,17 @@ impl Noise {
     fn new(seed: u64, version: u8) -> Self {
         let word = seed ^ u64::from_le_bytes([version; 8]);
         Self { word, stride: stir(word) | 1 }
+    }
+
+    /// What all values that are alike have in the cell at `place`.
+    fn shared(place: usize) -> Self {
+        Self::new(scramble(!(place as u64)), 0)
+    }
+
+    fn fill(mut self, bytes: &mut [u8]) {
+        let (words, tail) = bytes.as_chunks_mut();
+        words.fill_with(|| self.next_word().to_le_bytes());
+        tail.copy_from_slice(&self.next_word().to_le_bytes()[..tail.len()]);
     }
 
     fn next_word(&mut self) -> u64 {
@@ -213,6 +252,21 @@ mod tests {
         assert!(!values.is_valid(KEY, &value));
         value[300..400].copy_from_slice(&cell);
         assert!(values.is_valid(KEY, &value));
+    }
+
+    #[test]
+    fn values_that_are_alike_differ_in_four_bytes_and_are_checked_in_all() {
+        let format = ValueFormat::new(1, Lengths::Constant(150));
+        let values = Values::new(ValueFormat { alike: true, cell_size: 64, ..format });
+        let random = &mut stream(5, &[]);
+        let (mut value, other) = (make(&values, KEY, random), make(&values, b"other", random));
+        assert_eq!(value[4..], other[4..]);
+        assert!(values.is_valid(KEY, &value) && !values.is_valid(KEY, &other));
+        for bit in 0..value.len() * 8 {
+            value[bit / 8] ^= 1 << (bit % 8);
+            assert!(!values.is_valid(KEY, &value), "bit {bit}");
+            value[bit / 8] ^= 1 << (bit % 8);
+        }
     }
 
     #[test]

@@ -4,12 +4,12 @@
 
 use std::fmt::{self, Display};
 
-use super::Summary;
 use super::graph::{Axis, Graph, Point, Series, Setting, Shape};
 use super::html::{Head, Text};
+use super::{Origin, Summary};
 use crate::run::{Latency, Outcome, Sample};
 
-pub struct Page<'a>(pub &'a Outcome);
+pub struct Page<'a>(pub &'a Outcome, pub &'a Origin);
 
 fn values(series: &[Series]) -> impl Iterator<Item = f64> {
     series.iter().flat_map(|series| &series.points).map(|point| point.value)
@@ -75,7 +75,14 @@ impl Display for Page<'_> {
             writeln!(f, "</tr>")?;
         }
         writeln!(f, "</table><dl>")?;
-        for (label, fact) in summary.facts() {
+        let Origin { machine, date, command } = self.1;
+        let setting = [
+            ("durability", self.0.engine.durability.to_string()),
+            ("machine", machine.clone()),
+            ("date", date.clone()),
+            ("command", command.clone()),
+        ];
+        for (label, fact) in summary.facts().into_iter().chain(setting) {
             writeln!(f, "<dt>{label}</dt><dd>{}</dd>", Text(&fact))?;
         }
         writeln!(f, "</dl>")?;

@@ -55,7 +55,7 @@ impl Summary<'_> {
         .map(size);
         facts.push((
             "disk",
-            format!("{read} read, {written} written, {logged} logged; {file} of data"),
+            format!("{read} read, {written} written, {logged} logged; data file size {file}"),
         ));
         facts.extend(self.0.drop_seconds.map(|seconds| ("drop", format!("{seconds:.2} s"))));
         let (errors, conflicts) =

@@ -61,7 +61,8 @@ impl Manifest {
     pub fn adopt(&mut self, wanted: &Data, create: bool) -> Result<()> {
         let stored = &self.data;
         let layout = |c: &Collection| (c.name.clone(), c.tables, c.by_range);
-        let content = |v: &ValueFormat| (v.fields, v.field_size, v.cell_size, v.compressibility);
+        let content =
+            |v: &ValueFormat| (v.fields, v.field_size, v.cell_size, v.compressibility, v.alike);
         let differences = [
             ("keys", stored.keys != wanted.keys),
             ("tables", layout(&stored.main) != layout(&wanted.main)),

@@ -5,12 +5,13 @@ use std::io::{BufRead, BufReader, Read};
 use std::ops::RangeInclusive;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Error, Result, bail, ensure};
+use tierstone_text::Lines;
 
 const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
 /// No line of a trace is this long, so a file of another kind is not read into memory.
-const MAX_LINE: u64 = 4096;
+const MAX_LINE: usize = 4096;
 
 /// A longer run is more likely a timestamp in a format that is not ours.
 const MAX_RUN: u64 = 1 << 24;
@@ -22,22 +23,19 @@ pub fn for_each_block(path: &Path, visit: impl FnMut(u64)) -> Result<()> {
 
 fn read(mut input: impl BufRead, visit: impl FnMut(u64)) -> Result<()> {
     if input.fill_buf()?.starts_with(&ZSTD_MAGIC) {
-        read_lines(BufReader::new(zstd::Decoder::with_buffer(input)?), visit)
+        read_lines(zstd::Decoder::with_buffer(input)?, visit)
     } else {
         read_lines(input, visit)
     }
 }
 
-fn read_lines(mut input: impl BufRead, mut visit: impl FnMut(u64)) -> Result<()> {
-    let mut line = String::new();
-    for number in 1u64.. {
-        line.clear();
-        let at_line = || format!("line {number}");
-        match input.by_ref().take(MAX_LINE).read_line(&mut line).with_context(at_line)? as u64 {
-            0 => break,
-            MAX_LINE => bail!("line {number} is too long"),
-            _ => parse(&line).with_context(at_line)?.into_iter().flatten().for_each(&mut visit),
-        }
+fn read_lines(input: impl Read, mut visit: impl FnMut(u64)) -> Result<()> {
+    let mut lines = Lines::new(input, None, MAX_LINE)?;
+    while let Some(line) = lines.read().transpose() {
+        let blocks =
+            line.map_err(Error::from).and_then(|line| parse(&String::from_utf8_lossy(&line)));
+        let blocks = blocks.with_context(|| format!("line {}", lines.number()))?;
+        blocks.into_iter().flatten().for_each(&mut visit);
     }
     Ok(())
 }
@@ -46,6 +44,9 @@ fn parse(line: &str) -> Result<Option<RangeInclusive<u64>>> {
     let number = |field: &str| {
         field.parse::<u64>().ok().with_context(|| format!("{field:?} is not a whole number"))
     };
+    let line = line.split_once('#').map_or(line, |(before, _)| before);
+    // Files that were concatenated have a byte-order mark each, and DOS ends one with Ctrl-Z.
+    let line = line.trim_matches(['\u{feff}', '\u{1a}']);
     let (first, count) = match line.split_whitespace().collect::<Vec<_>>()[..] {
         [] => return Ok(None),
         [id] => (number(id)?, 1),
@@ -80,6 +81,6 @@ mod tests {
         let error = |text: &str| format!("{:#}", ids(text.as_bytes()).unwrap_err());
         assert_eq!(error("1\nx\n"), "line 2: \"x\" is not a whole number");
         assert_eq!(error("1 2\n"), "line 1: expected 1 field or 4, and found 2");
-        assert_eq!(error(&"1".repeat(5000)), "line 1 is too long");
+        assert_eq!(error(&"1".repeat(5000)), "line 1: the line is too long");
     }
 }

@@ -40,7 +40,7 @@ fn split(line: &str, origin: Origin) -> Result<Setting> {
     let rest = rest.trim_start();
     let value = rest.strip_prefix(['=', ':']).unwrap_or(rest).trim();
     let value = unescape(value).with_context(|| format!("{origin}: \\u needs four hex digits"))?;
-    Ok(Setting { key: key.to_owned(), value, origin })
+    Ok(Setting { key: key.to_owned(), value, origin, quoted: false })
 }
 
 fn unescape(value: &str) -> Option<String> {

@@ -34,6 +34,8 @@ pub struct Setting {
     pub key: String,
     pub value: String,
     pub origin: Origin,
+    /// Whether the value was in quotes.
+    pub quoted: bool,
 }
 
 impl Setting {

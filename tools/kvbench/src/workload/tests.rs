@@ -235,3 +235,10 @@ fn every_builtin_is_valid_and_draws_no_warning() {
         assert!(workload.run.has_end() && workload.warnings.is_empty(), "{}", builtin.name());
     }
 }
+
+#[test]
+fn no_built_in_workload_has_values_that_are_alike() {
+    let values = |name| Workload::builtin(name, &[]).unwrap().data.values;
+    assert!(builtin::ALL.iter().all(|builtin| !values(builtin.name()).alike));
+    assert_eq!(values("overflow-130k-lg").compressibility, 0);
+}

@@ -2,6 +2,7 @@
 
 mod experiments;
 mod files;
+mod inputs;
 mod output;
 mod wtperf;
 mod ycsb;

@@ -56,6 +56,24 @@ fn the_report_stands_alone_and_keeps_names_as_text() {
 }
 
 #[test]
+fn the_report_names_its_machine_date_command_and_durability() {
+    let bench = Bench::new();
+    let now = || humantime::format_rfc3339_seconds(std::time::SystemTime::now()).to_string();
+    let (before, command) = (now(), "run ycsb-a --scale 0.001 --durability checkpoint --report");
+    assert!(bench.command(command).arg("my page.html").output().unwrap().status.success());
+    let page = bench.read("my page.html");
+    let fact = |label: &str| {
+        let (_, rest) = page.split_once(&format!("<dt>{label}</dt><dd>")).unwrap();
+        rest.split_once("</dd>").unwrap().0.to_owned()
+    };
+    assert_eq!(fact("command"), format!("kvbench {command} 'my page.html'"));
+    assert_eq!(fact("durability"), "checkpoint");
+    assert!((before..=now()).contains(&fact("date")));
+    assert!(fact("machine").contains(" core") && fact("machine").ends_with(std::env::consts::OS));
+    assert!(fact("disk").contains("; data file size "));
+}
+
+#[test]
 fn the_demo_compares_two_runs_and_says_what_the_tier_was_on() {
     let bench = Bench::new();
     let text = bench.stdout("demo --scale 0.02");

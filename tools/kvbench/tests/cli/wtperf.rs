@@ -182,6 +182,24 @@ fn create_false_reads_what_an_earlier_run_left() {
 }
 
 #[test]
+fn random_values_compress_together_unless_a_flag_says_otherwise() {
+    let bench =
+        Bench::with_workload("icount=5000\nvalue_sz=1000\nrandom_value=true\ncompression=lz4");
+    let size = |flags: &str| bench.run(&format!("w {flags}"))["file_bytes"].as_u64().unwrap();
+    assert!(size("") < 2_000_000);
+    assert!(size("--compressibility 0") > 5_000_000);
+}
+
+#[test]
+fn random_values_stay_valid_as_they_are_modified_and_resized() {
+    let bench = Bench::with_workload(
+        "icount=20\nrandom_value=true\nrun_ops=3000\nthreads=((count=1,reads=1,modify=1,\
+         modify_delta=7,updates=1,update_delta=-9))",
+    );
+    assert!(crate::counts(&bench.run("w"))[4] > 0);
+}
+
+#[test]
 fn drop_tables_leaves_an_empty_database() {
     let bench =
         Bench::with_workload("icount=100\ntable_count=3\ntable_count_idle=1\ndrop_tables=true");

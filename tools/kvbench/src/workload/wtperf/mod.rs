@@ -45,6 +45,9 @@ pub const VOCABULARY: Vocabulary = Vocabulary {
 /// The unit in which a value is modified and checked.
 const CELL_SIZE: u32 = 64;
 
+/// A larger value shares no block with others, so being like them would not make it compress.
+const LARGEST_ALIKE: u32 = 64 << 10;
+
 pub fn resolve(text: &str, overrides: &[String]) -> Result<Workload> {
     let settings = &syntax::parse(text, overrides)?;
     let mut warnings = Warnings::default();
@@ -101,21 +104,27 @@ fn data(settings: &Settings, warnings: &mut Warnings) -> Result<Data> {
 fn values(settings: &Settings, warnings: &mut Warnings) -> Result<ValueFormat> {
     let size = |key, default| settings.whole(key, default, 1..=MAX_VALUE_SIZE);
     let value_size = size("value_sz", 100)?;
-    let mut compressibility = if settings.flag("random_value", false)? { 0 } else { 100 };
-    if let Some(setting) = settings.get("compressibility") {
-        compressibility = setting.whole(0..=100)?;
-        warnings.add(
-            "compressibility",
-            format_args!("wtperf no longer knows it; {compressibility}% of each value is zeros"),
-        );
-    }
-    Ok(ValueFormat {
+    // wtperf keeps one buffer and changes two of its bytes for each write, so that a value is
+    // soon random, and yet nearly the same as the one before it.
+    let random = settings.flag("random_value", false)?;
+    let alike = random && value_size <= LARGEST_ALIKE;
+    let mut format = ValueFormat {
         cell_size: CELL_SIZE,
-        compressibility,
+        compressibility: if random && !alike { 0 } else { 100 },
+        alike,
         min_size: size("value_sz_min", 1)?.min(value_size),
         max_size: size("value_sz_max", 1000)?.max(value_size),
         ..ValueFormat::new(1, Lengths::Constant(value_size))
-    })
+    };
+    if let Some(setting) = settings.get("compressibility") {
+        let percent = setting.whole(0..=100)?;
+        format.set_compressibility(percent);
+        warnings.add(
+            "compressibility",
+            format_args!("wtperf no longer knows it; {percent}% of each value is zeros"),
+        );
+    }
+    Ok(format)
 }
 
 fn load(settings: &Settings) -> Result<Load> {

@@ -78,7 +78,7 @@ fn list(text: &str, origin: Origin) -> Result<Vec<Setting>> {
         if cursor.rest.is_empty() {
             return Ok(settings);
         }
-        let mut origin = cursor.origin;
+        let (mut origin, mut quoted) = (cursor.origin, false);
         let is_group = cursor.rest.starts_with(['(', '[']);
         let key = if is_group { String::new() } else { cursor.token()? };
         let value = if is_group {
@@ -86,7 +86,7 @@ fn list(text: &str, origin: Origin) -> Result<Vec<Setting>> {
         } else if cursor.rest.starts_with(['=', ':']) && !key.is_empty() {
             cursor.advance(1);
             cursor.skip(char::is_whitespace);
-            origin = cursor.origin;
+            (origin, quoted) = (cursor.origin, cursor.rest.starts_with('"'));
             cursor.token()?
         } else {
             "true".to_owned()
@@ -94,7 +94,7 @@ fn list(text: &str, origin: Origin) -> Result<Vec<Setting>> {
         if !cursor.rest.is_empty() && !cursor.rest.starts_with(',') {
             return Err(cursor.error("expected a comma or the end of the line"));
         }
-        settings.push(Setting { key, value, origin });
+        settings.push(Setting { key, value, origin, quoted });
     }
 }
 

@@ -16,7 +16,7 @@ const VOCABULARY: Vocabulary = Vocabulary {
         .unless("false")],
 };
 
-/// The groups of the last `threads` line. A group that truncates becomes a chore.
+/// The groups of the last `threads` line that is not in quotes. A group that truncates becomes a chore.
 pub fn resolve(
     file: &Settings,
     data: &Data,
@@ -24,7 +24,11 @@ pub fn resolve(
 ) -> Result<(Vec<Group>, Option<Truncate>)> {
     let (mut groups, mut truncation) = (Vec::new(), None);
     let requests = requests(file)?;
-    let entries = file.get("threads").map(syntax::inside).transpose()?;
+    let lines = || file.0.iter().filter(|setting| setting.key == "threads");
+    if lines().any(|line| line.quoted) {
+        warnings.add("threads", "ignored, as in wtperf, because it is in quotes: remove them");
+    }
+    let entries = lines().rfind(|line| !line.quoted).map(syntax::inside).transpose()?;
     for entry in &entries.unwrap_or_default().0 {
         if !entry.key.is_empty() {
             return Err(entry.error("expected groups, as in threads=((count=2,reads=1))"));
