@@ -2,10 +2,12 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::error::ErrorKind;
+use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use tierstone::Compression;
+use tierstone_text::Encoding;
 
-use crate::escape::Unescaped;
+use crate::escape::{Escaped, Unescaped, from_hex};
 
 const NOTES: &str = "\
 In a key, a value or a table's name, \\xNN is any byte and \\\\ is a backslash.
@@ -21,7 +23,10 @@ pub struct Cli {
     /// Print results and errors as JSON, one object a line
     #[arg(long, global = true)]
     pub json: bool,
-    /// Show no progress
+    /// Keys and values are hex digits: in arguments, in text output, and in CSV or TSV
+    #[arg(long, global = true)]
+    pub hex: bool,
+    /// Show no progress and no hints
     #[arg(long, short, global = true)]
     pub quiet: bool,
     /// A file with the encryption key: 32 bytes, or 64 hex digits
@@ -35,6 +40,37 @@ pub struct Cli {
     pub compression: Compression,
 }
 
+impl Cli {
+    /// Reads the arguments, or exits with an error of usage.
+    pub fn read() -> Self {
+        let mut cli = Self::parse();
+        if let Err(problem) = cli.settle() {
+            Self::command().error(ErrorKind::ValueValidation, problem).exit();
+        }
+        cli
+    }
+
+    /// Decodes and checks the arguments whose meaning depends on others.
+    fn settle(&mut self) -> Result<(), String> {
+        if self.hex {
+            for Unescaped(bytes) in self.command.keys_and_values() {
+                *bytes = from_hex(bytes)
+                    .map_err(|problem| format!("--hex, but in '{}' {problem}", Escaped(bytes)))?;
+            }
+        }
+        let problem = match &mut self.command {
+            Command::DeleteRange(delete) => delete.problem(),
+            Command::Dump(_) if self.hex => Some("a dump is JSON: for hex, use scan --hex"),
+            Command::Load(load) => {
+                load.columns.hex = self.hex;
+                load.problem()
+            }
+            _ => None,
+        };
+        problem.map_or(Ok(()), |problem| Err(problem.into()))
+    }
+}
+
 fn size(text: &str) -> Result<u64, &'static str> {
     let size = tierstone_units::parse_size(text).ok();
     size.filter(|&size| size >= 1 << 20).ok_or("expected a size of 1MiB or more, such as 256MiB")
@@ -42,6 +78,19 @@ fn size(text: &str) -> Result<u64, &'static str> {
 
 fn table_name(text: &str) -> Result<String, &'static str> {
     String::from_utf8(text.parse::<Unescaped>()?.0).or(Err("a table's name must be UTF-8"))
+}
+
+fn encoding(name: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label_no_replacement(name.as_bytes())
+        .ok_or("expected an encoding such as windows-1252, utf-16le or shift_jis")
+}
+
+fn delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | br"\t" => Ok(b'\t'),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => Err("expected `tab`, or one ASCII character that is not a quote or a line end"),
+    }
 }
 
 #[derive(Subcommand)]
@@ -58,12 +107,35 @@ pub enum Command {
     Put(Put),
     /// Remove a key, if it is there
     Delete(Row),
+    /// Remove a range of keys, all at once
+    DeleteRange(DeleteRange),
     /// Print rows in key order
     Scan(Scan),
+    /// Print the number of rows
+    Count(Range),
     /// List the tables
     Tables {
         /// The database's directory
         dir: PathBuf,
+    },
+    /// Remove a table and its rows
+    DropTable {
+        /// The database's directory
+        dir: PathBuf,
+        /// The table's name
+        #[arg(value_parser = table_name)]
+        table: String,
+    },
+    /// Give a table another name
+    RenameTable {
+        /// The database's directory
+        dir: PathBuf,
+        /// The table's name
+        #[arg(value_parser = table_name)]
+        from: String,
+        /// A name that no table has
+        #[arg(value_parser = table_name)]
+        to: String,
     },
     /// Print the statistics
     Stats {
@@ -91,7 +163,7 @@ pub enum Command {
     Copy(Copy),
     /// Print tables and their rows as JSON Lines
     Dump(Dump),
-    /// Write the rows of a dump
+    /// Write the rows of a dump, of a CSV or TSV file, or of an LMDB or RocksDB dump
     Load(Load),
     /// Copy what is readable of a damaged database, and say what is lost
     Salvage {
@@ -100,6 +172,22 @@ pub enum Command {
         /// A new or empty directory
         to: PathBuf,
     },
+}
+
+impl Command {
+    fn keys_and_values(&mut self) -> Vec<&mut Unescaped> {
+        match self {
+            Self::Get { row, .. } | Self::Delete(row) => vec![&mut row.key],
+            Self::Put(put) => put.value.iter_mut().chain([&mut put.row.key]).collect(),
+            Self::Scan(Scan { range, .. })
+            | Self::DeleteRange(DeleteRange { range, .. })
+            | Self::Count(range) => [&mut range.start, &mut range.end, &mut range.prefix]
+                .into_iter()
+                .flatten()
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
 }
 
 /// Names one row.
@@ -129,11 +217,12 @@ pub struct Put {
     pub create: bool,
 }
 
+/// Names a range of one table's rows.
 #[derive(Args)]
-pub struct Scan {
+pub struct Range {
     /// The database's directory
     pub dir: PathBuf,
-    /// The table to read
+    /// The rows' table
     #[arg(long, short, value_name = "NAME", value_parser = table_name, default_value = "default")]
     pub table: String,
     /// Only this key and those after it
@@ -145,6 +234,35 @@ pub struct Scan {
     /// Only keys that start with this
     #[arg(long, conflicts_with_all = ["start", "end"])]
     pub prefix: Option<Unescaped>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("rows").args(["start", "end", "prefix", "all"]).required(true).multiple(true))]
+pub struct DeleteRange {
+    #[command(flatten)]
+    pub range: Range,
+    /// Every row of the table
+    #[arg(long, conflicts_with_all = ["start", "end", "prefix"])]
+    pub all: bool,
+}
+
+impl DeleteRange {
+    fn problem(&self) -> Option<&'static str> {
+        let Range { start, end, prefix, .. } = &self.range;
+        // That is what a shell makes of a variable that is not set.
+        if [start, end, prefix].into_iter().flatten().any(|key| key.0.is_empty()) {
+            return Some("--start, --end or --prefix is empty: leave it out, or use --all");
+        }
+        let is_backwards =
+            start.as_ref().zip(end.as_ref()).is_some_and(|(start, end)| start.0 >= end.0);
+        is_backwards.then_some("--start must be before --end, which is not included")
+    }
+}
+
+#[derive(Args)]
+pub struct Scan {
+    #[command(flatten)]
+    pub range: Range,
     /// Greatest key first
     #[arg(long)]
     pub reverse: bool,
@@ -186,7 +304,7 @@ pub struct Dump {
 pub struct Load {
     /// The database's directory
     pub dir: PathBuf,
-    /// The JSON Lines to read, or - for standard input
+    /// The file to read, or - for standard input
     #[arg(default_value = "-")]
     pub file: PathBuf,
     /// Create the database if need be
@@ -195,4 +313,74 @@ pub struct Load {
     /// Refuse any input but a checked dump, an empty one too
     #[arg(long)]
     pub checked: bool,
+    /// Write the rows into this table, whichever one the input names
+    #[arg(long, short, value_name = "NAME", value_parser = table_name)]
+    pub table: Option<String>,
+    /// What the input is
+    #[arg(long, value_name = "NAME", default_value = "jsonl", ignore_case = true)]
+    pub format: Format,
+    /// The input's encoding, such as windows-1252, if it is not UTF-8 or UTF-16
+    #[arg(long, value_name = "NAME", value_parser = encoding)]
+    pub encoding: Option<&'static Encoding>,
+    #[command(flatten)]
+    pub columns: Columns,
+}
+
+impl Load {
+    fn problem(&self) -> Option<&'static str> {
+        match self.format {
+            _ if self.checked && self.format != Format::Jsonl => {
+                Some("--checked is only for --format jsonl")
+            }
+            Format::Csv | Format::Tsv => None,
+            _ => (self.columns != Columns::default()).then_some(
+                "--hex and the flags under \"CSV and TSV\" in --help need --format csv or tsv",
+            ),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Format {
+    /// What kvctl dump prints
+    Jsonl,
+    /// Comma-separated values, or semicolon-separated
+    Csv,
+    /// Tab-separated values
+    Tsv,
+    /// What LMDB's mdb_dump prints
+    #[value(name = "mdb_dump", aliases = ["mdb", "mdb-dump"])]
+    MdbDump,
+    /// What RocksDB's ldb dump --hex prints
+    Ldb,
+}
+
+/// How to read CSV and TSV.
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "CSV and TSV")]
+pub struct Columns {
+    /// The first row names the columns, whatever it calls them
+    #[arg(long)]
+    pub header: bool,
+    /// The first row is data
+    #[arg(long, conflicts_with_all = ["header", "key_column"])]
+    pub no_header: bool,
+    /// The header's name for the keys. Columns that are not named are left out
+    #[arg(long, value_name = "NAME", requires = "value_column")]
+    pub key_column: Option<String>,
+    /// The header's name for the values
+    #[arg(long, value_name = "NAME", requires = "key_column")]
+    pub value_column: Option<String>,
+    /// What is between the fields, if the first row does not show it
+    #[arg(long, value_name = "CHARACTER", value_parser = delimiter)]
+    pub delimiter: Option<u8>,
+    /// Quotes are data, like any other character
+    #[arg(long)]
+    pub no_quotes: bool,
+    /// Drop the spaces around each field
+    #[arg(long)]
+    pub trim: bool,
+    /// A copy of the global `--hex`.
+    #[arg(skip)]
+    pub hex: bool,
 }

@@ -55,3 +55,12 @@ impl FromStr for Unescaped {
         }
     }
 }
+
+/// The bytes that hex digits stand for. They may follow `0x`, as RocksDB's tools print them.
+pub fn from_hex(text: &[u8]) -> Result<Vec<u8>, String> {
+    let digits = text.strip_prefix(b"0x").or(text.strip_prefix(b"0X")).unwrap_or(text);
+    hex::decode(digits).map_err(|_| match digits.iter().position(|c| !c.is_ascii_hexdigit()) {
+        Some(at) => format!("\"{}\" is not a hex digit", Escaped(&digits[at..=at])),
+        None => "the number of hex digits is odd".into(),
+    })
+}

@@ -25,7 +25,7 @@ pub enum Failure {
     #[error("cannot write the output: {0}")]
     Output(io::Error),
     #[error("line {line}: {cause}; {written}")]
-    Load { line: u64, cause: Box<Failure>, written: Written },
+    Load { file: PathBuf, line: u64, cause: Box<Failure>, written: Written },
     #[error("the copy is sound, but some of the original could not be read")]
     PartlySalvaged,
 }
@@ -44,6 +44,7 @@ fn kind_of(error: &Error) -> &'static str {
     match error {
         Error::NotFound { .. } => "no_database",
         Error::NoSuchTable { .. } => "no_such_table",
+        Error::TableExists { .. } => "table_exists",
         Error::Locked { .. } => "locked",
         Error::NotEmpty { .. } => "not_empty",
         Error::Corrupt { .. } | Error::FileLost { .. } => "damaged",
@@ -64,6 +65,10 @@ fn kind_of(error: &Error) -> &'static str {
 impl Failure {
     pub fn reading(path: &Path) -> impl Fn(io::Error) -> Self {
         move |cause| Self::Input { path: path.into(), cause }
+    }
+
+    pub fn invalid<T>(problem: impl Into<String>) -> Result<T> {
+        Err(Self::Invalid(problem.into()))
     }
 
     fn kind(&self) -> &'static str {
@@ -90,11 +95,16 @@ impl Failure {
         // A message may quote the input.
         let message = self.to_string().replace(is_unprintable, "\u{fffd}");
         let mut json = json!({ "error": self.kind(), "message": message });
-        if let Self::Load { line, written, .. } = self {
+        let mut text = message;
+        if let Self::Load { file, line, written, .. } = self {
+            if file != "-" {
+                text = format!("{}: {text}", Escaped(file.as_os_str().as_encoded_bytes()));
+            }
+            json["file"] = json!(file.to_string_lossy());
             json["line"] = json!(line);
             json["written"] = json!(written);
         }
-        let report = if as_json { json.to_string() } else { format!("kvctl: {message}") };
+        let report = if as_json { json.to_string() } else { format!("kvctl: {text}") };
         // If this fails too, the exit code is all that is left.
         let _ = writeln!(io::stderr(), "{report}");
         ExitCode::from(match self.kind() {

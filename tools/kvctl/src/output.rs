@@ -1,24 +1,48 @@
 //! Results go to standard output, as text or JSON. Progress goes to standard error, and only if
 //! that is a terminal.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
+use crate::cli::Cli;
+use crate::escape::Escaped;
 use crate::failure::{Failure, Result};
+
+/// Something doubtful about a command that succeeded. Scripts may rely on its kind.
+#[derive(Clone, Copy)]
+pub struct Warning {
+    pub kind: &'static str,
+    pub message: &'static str,
+}
+
+impl Warning {
+    pub const EMPTY_INPUT: Self =
+        Self { kind: "empty_input", message: "the input is empty: check the command that made it" };
+}
 
 pub struct Output {
     stdout: BufWriter<StdoutLock<'static>>,
     json: bool,
     quiet: bool,
+    hex: bool,
 }
 
 impl Output {
-    pub fn new(json: bool, quiet: bool) -> Self {
-        Self { stdout: BufWriter::new(io::stdout().lock()), json, quiet }
+    pub fn new(&Cli { json, quiet, hex, .. }: &Cli) -> Self {
+        Self { stdout: BufWriter::new(io::stdout().lock()), json, quiet, hex }
+    }
+
+    /// A key or a value as text.
+    pub fn shown<'a>(&self, bytes: &'a [u8]) -> impl Display + use<'a> {
+        let hex = self.hex;
+        fmt::from_fn(move |f| match hex {
+            true => f.write_str(&hex::encode(bytes)),
+            false => Escaped(bytes).fmt(f),
+        })
     }
 
     /// Prints a result in the form that was asked for.
@@ -31,13 +55,21 @@ impl Output {
         if self.json { self.json(json) } else { Ok(()) }
     }
 
-    pub fn warn_of_empty_input(&self) {
-        let message = "the input is empty: check the command that made it";
+    pub fn warn(&self, Warning { kind, message }: &Warning) {
         let warning = match self.json {
-            true => serde_json::json!({ "warning": "empty_input", "message": message }).to_string(),
+            true => serde_json::json!({ "warning": kind, "message": message }).to_string(),
             false => format!("kvctl: warning: {message}"),
         };
         let _ = writeln!(io::stderr(), "{warning}");
+    }
+
+    /// Whether a person is reading, who may want a hint that a script would not.
+    pub fn wants_hints(&self) -> bool {
+        !self.json && !self.quiet && io::stdout().is_terminal() && io::stderr().is_terminal()
+    }
+
+    pub fn hint(&self, hint: impl Display) {
+        let _ = writeln!(io::stderr(), "kvctl: hint: {hint}");
     }
 
     pub fn json(&mut self, json: &impl Serialize) -> Result {
@@ -57,9 +89,10 @@ impl Output {
         self.stdout.flush().map_err(Failure::Output)
     }
 
-    /// Shows that work is going on, until it is dropped.
-    pub fn spinner(&self, doing: &'static str) -> ProgressBar {
-        self.progress(doing, None, "{spinner} {msg} {elapsed}")
+    /// Shows that `work` is going on.
+    pub fn with_spinner<T>(&self, doing: &'static str, work: impl FnOnce() -> T) -> T {
+        let _spinner = self.progress(doing, None, "{spinner} {msg} {elapsed}");
+        work()
     }
 
     /// Counts bytes, as a bar if their total is known.

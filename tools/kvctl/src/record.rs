@@ -29,7 +29,7 @@ fn not_null<'de, D: Deserializer<'de>>(field: D) -> Result<Option<String>, D::Er
 
 /// What a line of input asks for.
 pub struct Entry {
-    pub table: String,
+    pub table: Option<String>,
     pub row: Option<(Vec<u8>, Vec<u8>)>,
 }
 
@@ -51,13 +51,7 @@ impl Entry {
         if !line.trim_start().starts_with('{') {
             return Err(r#"expected one object a line, such as {"key":"k","value":"v"}"#.into());
         }
-        let record: Record = serde_json::from_str(line).map_err(|error| {
-            if line.contains("}\r{") {
-                return "lines end in CR alone: convert them to LF or CRLF".into();
-            }
-            // Each line is parsed alone, so the parser's line number would mislead.
-            error.to_string().replace(" at line 1 column ", " at column ")
-        })?;
+        let record: Record = serde_json::from_str(line).map_err(|error| explain(line, &error))?;
         let key = decode("key", record.key, record.key_base64)?;
         let value = decode("value", record.value, record.value_base64)?;
         let row = match (key, value) {
@@ -66,7 +60,23 @@ impl Entry {
             (None, None) if record.table.is_some() => None,
             (None, _) => return Err("there is no `key` or `key_base64`".into()),
         };
-        Ok(Self { table: record.table.unwrap_or_else(|| "default".into()), row })
+        Ok(Self { table: record.table, row })
+    }
+}
+
+fn explain(line: &str, error: &serde_json::Error) -> String {
+    if line.contains("}\r{") {
+        return "lines end in CR alone: convert them to LF or CRLF".into();
+    }
+    // Each line is parsed alone, so the parser's line number would mislead.
+    let problem = error.to_string().replace(" at line 1 column ", " at column ");
+    // Tracking the field slows parsing, so only a bad line is parsed that way.
+    let parser = &mut serde_json::Deserializer::from_str(line);
+    match serde_path_to_error::deserialize::<_, Record>(parser) {
+        Err(error) if problem.starts_with("invalid type") => {
+            format!("`{}`: {problem}", error.path())
+        }
+        _ => problem,
     }
 }
 

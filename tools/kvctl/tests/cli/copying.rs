@@ -1,19 +1,8 @@
 //! `copy` and checked dumps: a copy is whole, or the command fails.
 
 use std::fs;
-use std::io::Write;
-use std::process::{Output, Stdio};
 
 use crate::sandbox::Sandbox;
-
-fn piped(kv: &Sandbox, args: &str, input: &[u8]) -> Output {
-    let mut command = kv.command(args);
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = command.spawn().unwrap();
-    // It may refuse its input before the end.
-    let _ = child.stdin.take().unwrap().write_all(input);
-    child.wait_with_output().unwrap()
-}
 
 fn size(kv: &Sandbox, dir: &str) -> u64 {
     fs::metadata(kv.path(dir).join("data.tierstone")).unwrap().len()
@@ -81,7 +70,7 @@ fn a_checked_dump_is_a_plain_one_in_a_frame_and_loads_however_it_was_saved() {
     {
         kv.write("dump", input);
         kv.ok(&format!("load file{i} dump --create --checked"));
-        assert!(piped(&kv, &format!("load pipe{i} --create"), input.as_bytes()).status.success());
+        assert!(kv.piped(&format!("load pipe{i} --create"), input.as_bytes()).status.success());
         assert_eq!(kv.ok(&format!("dump file{i}")), plain);
         assert_eq!(kv.ok(&format!("dump pipe{i}")), plain);
     }
@@ -96,7 +85,7 @@ fn a_checked_dump_that_is_cut_anywhere_or_changed_is_refused_and_creates_nothing
     let without = |i| [&lines[..i], &lines[i + 1..]].concat().concat();
     let changed = [whole.replace("key00001", "key00002"), [&lines[..3], &lines].concat().concat()];
     for input in cut.chain((0..lines.len()).map(without)).chain(changed) {
-        let output = piped(&kv, "load copy --create", input.as_bytes());
+        let output = kv.piped("load copy --create", input.as_bytes());
         assert_eq!(output.status.code(), Some(3), "{input}");
         if input.starts_with(lines[0].trim_end()) {
             assert!(!kv.path("copy").exists(), "{input}");
@@ -120,11 +109,11 @@ fn a_large_cut_dump_writes_nothing_from_a_file_and_says_how_much_from_a_pipe() {
     let error = kv.error(3, "load copy cut --create");
     assert!(error["message"].as_str().unwrap().contains("cut short") && !kv.path("copy").exists());
 
-    let output = piped(&kv, "load copy --create --json", cut.as_bytes());
+    let output = kv.piped("load copy --create --json", cut.as_bytes());
     let error: serde_json::Value = serde_json::from_slice(&output.stderr).unwrap();
     assert_eq!((output.status.code(), &error["error"]), (Some(3), &"invalid_input".into()));
     assert_eq!(error["written"]["rows"], kv.json("verify copy")["rows"]);
-    assert!(piped(&kv, "load copy", whole.as_bytes()).status.success());
+    assert!(kv.piped("load copy", whole.as_bytes()).status.success());
     assert_eq!(kv.ok("dump copy --checked"), whole);
 }
 
@@ -134,7 +123,7 @@ fn a_checked_dump_that_cannot_even_begin_fails_the_load_too() {
     kv.write("key", [1; 32]);
     for failing in ["db --key-file key", "db --key-file missing", "db --table none", "missing"] {
         let (dump, _) = kv.exits(3, &format!("dump {failing} --checked"));
-        assert_eq!(piped(&kv, "load copy --create", dump.as_bytes()).status.code(), Some(3));
+        assert_eq!(kv.piped("load copy --create", dump.as_bytes()).status.code(), Some(3));
         assert!(!kv.path("copy").exists());
     }
 }

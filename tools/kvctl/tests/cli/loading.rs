@@ -4,7 +4,7 @@ use std::fs::File;
 
 use serde_json::json;
 
-use crate::sandbox::Sandbox;
+use crate::sandbox::{Sandbox, input, utf16};
 
 #[test]
 fn any_bytes_and_empty_tables_round_trip() {
@@ -88,4 +88,48 @@ fn the_last_line_for_a_key_wins_across_batches() {
 #[test]
 fn input_without_end_is_refused() {
     assert_eq!(Sandbox::new().error(3, "load db /dev/zero --create")["line"], 1);
+}
+
+#[test]
+fn a_dump_that_powershell_saved_as_utf16_is_loaded_and_checked() {
+    let kv = Sandbox::new();
+    kv.write("in", input("load-utf16.jsonl"));
+    kv.ok("load db in --create");
+    assert_eq!(kv.ok("scan db"), "k\tv\n");
+
+    let checked = kv.ok("dump db --checked");
+    kv.write("in", utf16(&checked));
+    assert_eq!(kv.json("load copy in --create")["rows"], 1);
+    kv.write("in", utf16(&checked.replace("\"v\"", "\"w\"")));
+    kv.assert_load_refused("--quiet", 4, "has been changed");
+    kv.write("in", &utf16(&checked)[..checked.len() * 2 + 1]);
+    kv.assert_load_refused("--quiet", 4, "not valid UTF-16LE");
+}
+
+#[test]
+fn a_field_that_is_not_a_string_is_named() {
+    for (name, field) in [("load-null.jsonl", "`value`: "), ("load-number.jsonl", "`key`: ")] {
+        let kv = Sandbox::new();
+        kv.write("in", input(name));
+        let error = kv.error(3, "load db in --create");
+        let message = error["message"].as_str().unwrap();
+        assert!(message.contains(field) && message.contains("expected a string"), "{message}");
+        assert_eq!(error["file"], "in");
+    }
+}
+
+#[test]
+fn load_puts_one_table_under_another_name_but_never_merges_two() {
+    let kv = Sandbox::new();
+    kv.ok("put db k 1 -t users --create");
+    kv.write("in", kv.ok("dump db --checked"));
+    kv.ok("load copy in --create --table people");
+    assert_eq!(
+        [kv.ok("tables copy"), kv.ok("scan copy -t people")],
+        ["default\npeople\n", "k\t1\n"]
+    );
+
+    kv.ok("put db k 2");
+    kv.write("in", kv.ok("dump db"));
+    kv.assert_load_refused("--table people", 4, r#"merge the rows of "default" and "users""#);
 }

@@ -1,4 +1,4 @@
-//! `get`, `put`, `delete`, `scan` and `tables`.
+//! `get`, `put`, `delete`, `delete-range`, `scan`, `count` and `tables`.
 
 use std::process::Stdio;
 
@@ -81,4 +81,62 @@ fn a_refused_put_creates_no_database() {
     let kv = Sandbox::new();
     assert!(kv.exits(3, &format!("put db {} v --create", "k".repeat(20_000))).1.contains("limit"));
     assert!(!kv.path("db").exists());
+}
+
+#[test]
+fn hex_is_read_from_arguments_and_printed_as_text_but_leaves_json_alone() {
+    let kv = Sandbox::new();
+    kv.ok("put db 00FF 0x41 --hex --create");
+    kv.ok("--hex put db 61 0x");
+    assert_eq!(kv.ok(r"get db \x00\xff"), "A\n");
+    assert_eq!([kv.ok("get db 00ff --hex"), kv.ok("get db 00ff --hex --raw")], ["41\n", "A"]);
+    assert_eq!(kv.ok("scan db --hex"), "00ff\t41\n61\t\n");
+    assert_eq!(kv.ok("scan db --hex --start 00 --end 61 --keys-only"), "00ff\n");
+    assert_eq!(kv.json("get db 00ff --hex"), kv.json(r"get db \x00\xff"));
+    assert!(kv.exits(2, "put db 6 00 --hex").1.contains("odd"));
+    assert!(kv.exits(2, "get db apple --hex").1.contains("\"p\" is not a hex digit"));
+    kv.exits(2, "dump db --hex");
+    kv.ok("delete db 61 --hex");
+    kv.ok("delete-range db --prefix 00 --hex");
+    assert_eq!(kv.ok("scan db"), "");
+}
+
+#[test]
+fn count_keeps_to_its_table_and_range() {
+    let kv = Sandbox::with_rows(30);
+    kv.ok("put db k v -t other --create");
+    assert_eq!(kv.json("count db -t other"), json!({"table": "other", "rows": 1}));
+    let counts = ["", " --prefix key0001", " --start key00025", " --end key00003"];
+    assert_eq!(
+        counts.map(|flags| kv.ok(&format!("count db{flags}"))),
+        ["30\n", "10\n", "5\n", "3\n"]
+    );
+}
+
+#[test]
+fn delete_range_removes_its_range_and_no_more() {
+    let kv = Sandbox::new();
+    for key in ["61", "61ff", "61ff00", "62", "63", "64", "ff", "ffff"] {
+        kv.ok(&format!("put db {key} 00 --hex --create"));
+    }
+    kv.ok("put db k v -t other --create");
+    for (flags, left) in [
+        ("--prefix 61ff", "61 62 63 64 ff ffff "),
+        ("--prefix ff", "61 62 63 64 "),
+        ("--start 62 --end 64", "61 64 "),
+        ("--all", ""),
+    ] {
+        assert_eq!(kv.json(&format!("delete-range db --hex {flags}")), json!({"table": "default"}));
+        assert_eq!(kv.ok("scan db --hex --keys-only").replace('\n', " "), left);
+    }
+    assert_eq!(kv.ok("count db -t other"), "1\n");
+}
+
+#[test]
+fn delete_range_refuses_a_range_that_is_missing_empty_or_backwards() {
+    let kv = Sandbox::with_rows(3);
+    for flags in ["-t default", "--prefix=", "--start=", "--start z --end a", "--all --end z"] {
+        kv.exits(2, &format!("delete-range db {flags}"));
+    }
+    assert_eq!(kv.ok("count db"), "3\n");
 }

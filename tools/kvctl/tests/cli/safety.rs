@@ -4,7 +4,8 @@ use std::fs;
 
 use crate::sandbox::Sandbox;
 
-const READERS: [&str; 9] = [
+const READERS: [&str; 10] = [
+    "count db",
     "get db key00001",
     "scan db",
     "tables db",
@@ -15,7 +16,15 @@ const READERS: [&str; 9] = [
     "copy db other",
     "salvage db saved",
 ];
-const WRITERS: [&str; 4] = ["put db k v", "delete db k", "compact db", "load db"];
+const WRITERS: [&str; 7] = [
+    "delete-range db --all",
+    "drop-table db a",
+    "rename-table db a b",
+    "put db k v",
+    "delete db k",
+    "compact db",
+    "load db",
+];
 
 #[test]
 fn a_mistyped_path_creates_nothing() {

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
-use std::process::Command;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
 use tierstone::Db;
@@ -12,6 +13,16 @@ pub struct Sandbox(tempfile::TempDir);
 
 pub fn key(i: usize) -> String {
     format!("key{i:05}")
+}
+
+/// A file of `tests/inputs`.
+pub fn input(name: &str) -> Vec<u8> {
+    fs::read(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/inputs").join(name)).unwrap()
+}
+
+/// `text` as Windows saves "Unicode".
+pub fn utf16(text: &str) -> Vec<u8> {
+    format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
 }
 
 impl Sandbox {
@@ -54,6 +65,24 @@ impl Sandbox {
         let mut command = Command::new(env!("CARGO_BIN_EXE_kvctl"));
         command.args(args.split(' ')).current_dir(&self.0).env_remove("TIERSTONE_KEY");
         command
+    }
+
+    pub fn piped(&self, args: &str, input: &[u8]) -> Output {
+        let mut command = self.command(args);
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        // It may refuse its input before the end.
+        let _ = child.stdin.take().unwrap().write_all(input);
+        child.wait_with_output().unwrap()
+    }
+
+    /// Loading the file `in` must fail at `line`, and create nothing.
+    #[track_caller]
+    pub fn assert_load_refused(&self, flags: &str, line: u64, cause: &str) {
+        let (_, message) = self.exits(3, &format!("load new in --create {flags}"));
+        assert!(message.starts_with(&format!("kvctl: in: line {line}: ")), "{message}");
+        assert!(message.contains(cause) && message.ends_with("no row was written\n"), "{message}");
+        assert!(!self.path("new").exists());
     }
 
     /// Standard output and standard error of a run that must exit with `code`.

@@ -46,6 +46,7 @@ fn salvage_saves_exactly_the_rows_outside_the_range_that_it_reports_lost() {
     fs::write(path, bytes).unwrap();
     let damaged = kv.files("db");
     assert_eq!(kv.error(4, "verify db")["error"], "damaged");
+    assert_eq!(kv.error(4, "count db")["error"], "damaged");
     assert_eq!(kv.error(4, "dump db")["error"], "damaged");
 
     let report: Value = serde_json::from_str(&kv.exits(4, "salvage db saved --json").0).unwrap();
