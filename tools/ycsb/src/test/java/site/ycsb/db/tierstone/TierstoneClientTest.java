@@ -4,6 +4,8 @@ import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
+import java.io.IOException;
+import java.nio.file.Files;
 import java.nio.file.Path;
 import java.util.ArrayList;
 import java.util.Arrays;
@@ -124,6 +126,16 @@ class TierstoneClientTest {
     RuntimeException panic = assertThrows(RuntimeException.class, () -> Native.get(-1, new byte[0]));
     assertTrue(panic.getMessage().contains("panic"), panic.getMessage());
     assertEquals(Status.OK, db.insert(TABLE, "k", fields("a", "1")));
+  }
+
+  @Test
+  void theLastClientReportsADataFileThatWasRemoved() throws DBException, IOException {
+    DB db = client();
+    assertEquals(Status.OK, db.insert(TABLE, "k", fields("a", "1")));
+    Files.delete(dir.resolve("data.tierstone"));
+    clients.remove(db);
+    DBException lost = assertThrows(DBException.class, db::cleanup);
+    assertTrue(lost.getMessage().contains("removed or replaced"), lost.getMessage());
   }
 
   private DB client(String... settings) throws DBException {
