@@ -1,13 +1,18 @@
 //! Who may read a database's files, and what stays in them after a delete.
 
-use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::Path;
+use std::sync::mpsc;
+use std::time::Duration;
+use std::{fs, thread};
 
-use tierstone::{Compression, Db, Durability};
+use tierstone::{Compression, Db, Durability, Error};
 use tierstone_tests::data::{key, noise};
+use tierstone_tests::sim::{Call, Fault, Sim};
 
-use crate::fixture::{DATA_FILE, TestDb, files, fill, find, small, while_running};
+use crate::fixture::{
+    DATA_FILE, TestDb, assert_fails, files, fill, find, open, small, while_running,
+};
 
 const SECRET: &[u8] = b"a secret!";
 
@@ -127,4 +132,50 @@ fn a_compaction_spares_what_a_snapshot_needs_and_what_others_write_meanwhile() {
     while_running(write, || db.compact().unwrap());
     // The writer's `verify` is a reader too, but of a checkpoint that has no secret.
     assert!(!has_secret(&db));
+}
+
+/// A simulated database whose free space holds deleted rows.
+fn with_deleted_rows() -> (Sim, Db) {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Sync);
+    fill(&db, 0..200, 1000);
+    db.checkpoint().and_then(|()| db.delete_range(key(20)..)).unwrap();
+    (sim, db)
+}
+
+/// The database after a compaction in which one call was to fail, unless there were too few calls.
+fn after_failing_compaction(call: Call, skip: u64) -> Option<Db> {
+    let (sim, db) = with_deleted_rows();
+    sim.inject(Fault::Error, Some(call), skip);
+    let _ = db.compact();
+    sim.disarm();
+    (sim.faults() > 0).then_some(db)
+}
+
+#[test]
+fn any_sync_that_fails_in_a_compaction_halts_writes() {
+    let failed = (0..).map_while(|skip| after_failing_compaction(Call::Sync, skip));
+    let check = |db: &Db| {
+        // A put alone proves little: it also fails if it has to grow the data file.
+        assert_fails!(db.sync(), Error::Halted { .. });
+        assert_fails!(db.put("k", "v"), Error::Halted { .. });
+    };
+    assert!(failed.inspect(check).count() > 5);
+}
+
+#[test]
+fn a_checkpoint_does_not_wait_for_free_space_to_be_zeroed() {
+    let writes = (0..).map_while(|skip| after_failing_compaction(Call::Write, skip)).count();
+    let (sim, db) = with_deleted_rows();
+    let (other, (done, result)) = (db.clone(), mpsc::channel());
+    let meanwhile = || {
+        thread::spawn(move || done.send(other.put("k", "v").and_then(|()| other.verify())));
+        result.recv_timeout(Duration::from_secs(20))
+    };
+    // A compaction's last write is one of zeros.
+    let verified = sim.pause((Call::Write, writes as u64 - 1), || db.compact().unwrap(), meanwhile);
+    assert_eq!(verified.expect("the checkpoint has waited").unwrap().rows, 21);
+
+    sim.lose_power();
+    assert_eq!(open(&sim, Durability::Sync).verify().unwrap().rows, 21);
 }

@@ -71,7 +71,7 @@ impl Compactor {
                 break;
             }
         }
-        self.blocks.scrub(|| self.checkpointer.exclude()).lift()?;
+        self.committer.observe(self.blocks.scrub().lift())?;
         tracing::info!(bytes = size, "compacted the data file");
         Ok(())
     }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, MutexGuard, Ordering::Relaxed};
+use tierstone_blockmgr::sync::{AtomicBool, AtomicU64, Mutex, Ordering::Relaxed};
 use tierstone_blockmgr::{BlockManager, Manifest};
 use tierstone_btree::{Commit, Signal, Tree};
 
@@ -107,11 +107,6 @@ impl Checkpointer {
                 self.committer.halt(error.clone());
             }
         })
-    }
-
-    /// Keeps checkpoints from running while the result lives.
-    pub fn exclude(&self) -> MutexGuard<'_, ()> {
-        self.running.lock()
     }
 
     fn write_checkpoint(&self, occasion: Occasion) -> Result<Commit> {
