@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 use tierstone::{Db, Durability, Error};
 use tierstone_blockmgr::fs::{Access, Dir, OsFileSystem};
+use tierstone_tests::sim::{Call, Sim};
 
-use crate::fixture::{DATA_FILE, assert_fails, copy_files, files, fill, holds, small};
+use crate::fixture::{DATA_FILE, DIR, assert_fails, copy_files, files, fill, holds, small};
 
 /// A `Sync` database of 100 rows, and its path.
 fn open_in(scratch: &TempDir) -> (Db, PathBuf) {
@@ -167,6 +168,26 @@ fn a_lost_log_is_reported_once_by_the_checkpoint_that_makes_up_for_it() {
     }
 }
 
+#[test]
+fn a_log_that_is_emptied_in_place_is_lost_too_and_raises_no_signal() {
+    for (rows, close) in [(100, false), (110, false), (110, true)] {
+        let scratch = tempfile::tempdir().unwrap();
+        let (db, path) = open_in(&scratch);
+        db.checkpoint().unwrap();
+        fill(&db, 100..rows, 1000);
+        for name in files(&path).into_keys().filter(|name| name.ends_with(".log")) {
+            fs::write(path.join(name), "").unwrap();
+        }
+        let result = if close { db.close() } else { db.checkpoint() };
+        assert!(assert_fails!(result, Error::FileLost { .. }).contains(".log"));
+        assert_recovers(&path, rows);
+        if !close {
+            fill(&db, rows..rows + 10, 1000);
+            assert_recovers(&path, rows + 10);
+        }
+    }
+}
+
 /// Two directories with links to one file are like one directory seen from two hosts.
 #[test]
 fn the_data_files_lock_keeps_out_whoever_cannot_see_the_directorys() {
@@ -208,6 +229,16 @@ fn a_database_that_another_host_is_creating_is_left_to_it() {
     assert!(dir.holds("new.tierstone", &theirs).unwrap());
     drop(theirs);
     small().open(scratch.path()).unwrap().verify().unwrap();
+}
+
+#[test]
+fn a_new_file_that_another_host_renames_after_the_listing_gives_locked() {
+    let sim = Sim::new(0);
+    sim.process().create_dir(DIR.as_ref()).unwrap();
+    sim.tamper(DIR, "new.tierstone", Some(Vec::new()));
+    let open = || drop(assert_fails!(sim.options(small()).open(DIR), Error::Locked { .. }));
+    // By then the directory has been created, opened, locked and listed.
+    sim.pause((Call::Other, 4), open, || sim.tamper(DIR, "new.tierstone", None));
 }
 
 /// Release 1 takes that lock and no other.

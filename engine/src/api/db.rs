@@ -213,7 +213,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// [`Error::NotEmpty`] if `path` holds more than `lost+found`. A backup that fails leaves no database.
+    /// [`Error::NotEmpty`] if `path` holds more than `lost+found`. A backup that fails leaves no
+    /// database.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<()> {
         self.backup_with(path, &self.engine.get()?.options)
     }
@@ -235,8 +236,8 @@ impl Db {
         self.engine.get().map(Engine::stats).unwrap_or_default()
     }
 
-    /// Takes a last checkpoint, joins the threads, frees the cache and releases the lock. Every handle, and a second
-    /// `close`, then gives [`Error::Closed`].
+    /// Takes a last checkpoint, joins the threads, frees the cache and releases the lock. Every
+    /// handle, and a second `close`, then gives [`Error::Closed`].
     ///
     /// # Errors
     ///

@@ -1,10 +1,11 @@
 //! A database's directory: creating it, locking it, and checking its files before any is written.
 
+use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
-use tierstone_blockmgr::BlockManager;
 use tierstone_blockmgr::fs::{Access, Dir};
+use tierstone_blockmgr::{BlockManager, Error as BlockError};
 use tierstone_btree::Commit;
 
 use super::tier::OpenTier;
@@ -37,16 +38,24 @@ fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
     if !options.create || options.blocks.read_only {
         return Err(error::not_found(dir.path()));
     }
+    // If the new file vanishes, another host has renamed it or taken over, and is now opening.
+    let overtaken = |error| match error {
+        BlockError::Io { cause, .. } if cause.kind() == ErrorKind::NotFound => {
+            BlockError::Locked { path: dir.path().to_owned() }
+        }
+        other => other,
+    };
     if names.iter().any(|name| name == NEW_FILE) {
         // Its lock tells one that a crash has left from one that another host is writing.
-        let _abandoned = dir.open_locked(NEW_FILE, Access::Write, false).lift()?;
+        let _abandoned =
+            dir.open_locked(NEW_FILE, Access::Write, false).map_err(overtaken).lift()?;
         dir.remove(NEW_FILE).lift()?;
     }
     let _locked = BlockManager::create(dir, NEW_FILE, &options.blocks).lift()?;
     // Another host may have finished since the listing, but none can while this file is ours.
     match dir.has(DATA_FILE).lift()? {
         true => dir.remove(NEW_FILE).lift(),
-        false => dir.rename(NEW_FILE, DATA_FILE).lift(),
+        false => dir.rename(NEW_FILE, DATA_FILE).map_err(overtaken).lift(),
     }
 }
 

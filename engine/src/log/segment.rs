@@ -1,5 +1,7 @@
 //! One preallocated file of the log.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use tierstone_blockmgr::fs::{Access, Dir, NamedFile, Permissions};
 use tierstone_blockmgr::wire::Reader;
 use tierstone_blockmgr::{FORMAT_VERSION, SegmentId};
@@ -16,6 +18,7 @@ pub(super) struct Segment {
     pub file: NamedFile,
     pub id: SegmentId,
     pub size: u64,
+    truncated: AtomicBool,
 }
 
 pub(super) fn file_name(id: SegmentId) -> String {
@@ -52,7 +55,7 @@ impl Segment {
             return Err(error::lift(error));
         }
         file.map();
-        Ok(Self { file, id, size })
+        Ok(Self { file, id, size, truncated: false.into() })
     }
 
     /// Opens it for replay. Its `size` is the one it was given, or zero if its header never
@@ -68,12 +71,24 @@ impl Segment {
         let path = file.path().to_owned();
         match version {
             _ if bytes == [0; HEADER_LEN] || bytes[..] == header(id, size) => {
-                Ok(Self { file, id, size })
+                Ok(Self { file, id, size, truncated: false.into() })
             }
             _ if magic != Some(MAGIC) => Err(error::foreign(&path)),
             Some(found) if found > FORMAT_VERSION => Err(error::newer_format(&path, found)),
             _ => Err(error::corrupt(&path, 0, "a log segment's header is not whole")),
         }
+    }
+
+    /// Notes whether another program has cut the file short, as one that rotates logs does.
+    pub fn check_size(&self) {
+        if self.file.size().is_ok_and(|size| size < self.size) {
+            self.truncated.store(true, Relaxed);
+        }
+    }
+
+    /// Whether [`Segment::check_size`] has found that. A store to its mapping would raise SIGBUS.
+    pub fn is_known_truncated(&self) -> bool {
+        self.truncated.load(Relaxed)
     }
 
     pub fn place(&self, offset: u64) -> Place {

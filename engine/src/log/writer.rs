@@ -309,21 +309,27 @@ impl Log {
         state.stats.syncs += 1;
         let marker = Head { commit: last.next(), synced: last, payload: None };
         for Tail { segment, offset } in sealed.iter().chain(&state.sealed).chain(&state.active) {
-            let _ = segment.file.write_at(&marker.encode(segment.place(*offset)), *offset);
+            if !segment.is_known_truncated() {
+                let _ = segment.file.write_at(&marker.encode(segment.place(*offset)), *offset);
+            }
         }
         Ok(())
     }
 
-    /// Gives the error for a segment that has vanished from the directory, if one has. No recovery
+    /// Gives the error for a segment that has vanished or been truncated, if one has. No recovery
     /// could get past the gap, so the log then goes down. No checkpoint may run during this call.
     pub fn find_loss(&self) -> Result<Option<Error>> {
         let state = self.state.lock();
-        let (expected, active) = (state.expected.clone(), state.active.clone());
+        let expected = state.expected.clone();
+        let open = Vec::from_iter(state.sealed.iter().chain(&state.active).cloned());
         drop(state);
+        // Every open one, since the next sync would store a marker in each.
+        open.iter().for_each(|tail| tail.segment.check_size());
         for id in expected {
             let name = file_name(id);
             // Not every file system keeps the identity of a file that is no longer open.
-            let is_there = match active.as_ref().filter(|tail| tail.segment.id == id) {
+            let is_there = match open.iter().find(|tail| tail.segment.id == id) {
+                Some(tail) if tail.segment.is_known_truncated() => Ok(false),
                 Some(tail) => self.dir.holds(&name, &tail.segment.file),
                 None => self.dir.has(&name),
             };
