@@ -168,12 +168,13 @@ pub struct Audit<'a> {
 }
 
 impl Audit<'_> {
-    /// The checkpoint's root page.
-    pub fn root(&self) -> Address {
-        self.header.manifest.root
+    /// What the checkpoint holds.
+    pub fn manifest(&self) -> Manifest {
+        self.header.manifest
     }
 
-    fn claim(&mut self, address: Address) -> Result<()> {
+    /// Counts a block's bytes as used, without reading it.
+    pub fn claim(&mut self, address: Address) -> Result<()> {
         let extent = address.extent();
         if address.is_none()
             || extent.end <= self.header.file_end() && self.seen.insert(extent).is_some()
@@ -187,6 +188,20 @@ impl Audit<'_> {
     pub fn read(&mut self, address: Address, limit: usize) -> Result<Vec<u8>> {
         self.claim(address)?;
         self.blocks.read_from_file(address, limit)
+    }
+
+    /// Frees the bytes that are neither free nor claimed, once every block has been. They are
+    /// blocks that only a damaged one pointed to. Each checkpoint's may be freed once.
+    pub fn free_unclaimed(self) {
+        let end = self.header.file_end();
+        let mut at = DATA_START;
+        for next in self.seen.iter().chain(std::iter::once(end..end)) {
+            if at < next.start {
+                // With the lowest serial, every pin keeps them.
+                self.blocks.space.with(|space| space.free(at..next.start, 0));
+            }
+            at = next.end;
+        }
     }
 
     /// Returns the used and the free bytes, once every block has been read.

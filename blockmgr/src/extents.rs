@@ -77,6 +77,14 @@ impl Extents {
         self.by_longest.last().map_or(0, |&(longest, _)| longest)
     }
 
+    /// The same, leaving out the last extent.
+    pub(crate) fn longest_but_last(&self) -> u64 {
+        let Some((last_key, last_run)) = self.runs.last_key_value() else { return 0 };
+        let (in_last, mut others) = (unpack(last_run), self.by_longest.iter().rev());
+        let elsewhere = others.find(|(_, key)| key != last_key).map_or(0, |&(longest, _)| longest);
+        measure(&in_last[..in_last.len() - 1]).2.max(elsewhere)
+    }
+
     /// The heap that it takes.
     pub(crate) fn memory(&self) -> u64 {
         self.memory
@@ -87,24 +95,21 @@ impl Extents {
         self.runs.values().flat_map(|run| unpack(run))
     }
 
-    /// The start of an extent that fits `wanted` bytes closely.
-    pub(crate) fn close_fit(&self, wanted: u64) -> Option<u64> {
+    /// An extent that fits `wanted` bytes closely.
+    pub(crate) fn close_fit(&self, wanted: u64) -> Option<Extent> {
         let (_, key) = self.by_longest.range((wanted, 0)..).next()?;
         let fits = unpack(&self.runs[key]).into_iter().filter(|extent| len(extent) >= wanted);
-        fits.min_by_key(len).map(|extent| extent.start)
+        fits.min_by_key(len)
     }
 
-    /// The start of the lowest extent that fits `wanted` bytes.
-    pub(crate) fn lowest_fit(&self, wanted: u64) -> Option<u64> {
+    /// The lowest extent that fits `wanted` bytes.
+    pub(crate) fn lowest_fit(&self, wanted: u64) -> Option<Extent> {
         // Runs that share a length are in order, so only the first of each length is looked at.
         let first_from = |longest| self.by_longest.range((longest, 0)..).next();
         let firsts =
             std::iter::successors(first_from(wanted), |(longest, _)| first_from(longest + 1));
         let key = firsts.map(|(_, key)| key).min()?;
-        unpack(&self.runs[key])
-            .iter()
-            .find(|extent| len(extent) >= wanted)
-            .map(|extent| extent.start)
+        unpack(&self.runs[key]).into_iter().find(|extent| len(extent) >= wanted)
     }
 
     fn take_run(&mut self, key: u64) -> Vec<Extent> {
@@ -285,7 +290,10 @@ mod tests {
         for wanted in [1, 5, 12, 1000].map(|sectors| sectors * SECTOR) {
             let lowest = set.iter().find(|extent| len(extent) >= wanted).map(|extent| extent.start);
             assert_eq!(
-                (set.lowest_fit(wanted), set.close_fit(wanted).is_some()),
+                (
+                    set.lowest_fit(wanted).map(|extent| extent.start),
+                    set.close_fit(wanted).is_some()
+                ),
                 (lowest, lowest.is_some())
             );
         }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::extents::Extents;
+use crate::extents::{Extent, Extents};
 use crate::space::SpaceStats;
 use crate::store::BlockManager;
 use crate::{Error, Result};
@@ -16,12 +16,11 @@ const MAX_GROWTH: u64 = 64 << 20;
 const ZEROED_AHEAD: Range<u64> = 64 << 10..512 << 10;
 
 impl BlockManager {
-    pub(crate) fn allocate(&self, len: u64) -> Result<u64> {
-        let offset = self.find_room(len)?;
-        if offset + len + ZEROED_AHEAD.start > self.untouched.load(Acquire) {
-            self.zero_ahead_of(offset + len);
+    /// Call it before writing a block that `end`s there.
+    pub(crate) fn prepare_to_write(&self, end: u64) {
+        if end + ZEROED_AHEAD.start > self.untouched.load(Acquire) {
+            self.zero_ahead_of(end);
         }
-        Ok(offset)
     }
 
     /// Writes zeros to the fresh space after a new block that `end`s near it. A direct write to part
@@ -53,15 +52,16 @@ impl BlockManager {
         }
     }
 
-    fn find_room(&self, len: u64) -> Result<u64> {
-        let fit = || self.space.with(|space| space.allocate(len));
-        if let Some(offset) = fit() {
-            return Ok(offset);
+    /// At least `len` bytes, and up to `wanted` if the file has them in one piece.
+    pub(crate) fn allocate(&self, len: u64, wanted: u64, fills_holes: bool) -> Result<Extent> {
+        let fit = || self.space.with(|space| space.allocate(len, wanted, fills_holes));
+        if let Some(extent) = fit() {
+            return Ok(extent);
         }
         let _resizing = self.resizing.lock();
         loop {
             match fit() {
-                Some(offset) => return Ok(offset),
+                Some(extent) => return Ok(extent),
                 None => self.grow(len)?,
             }
         }
@@ -96,17 +96,20 @@ impl BlockManager {
             self.report_data_size();
             Ok(())
         };
-        match grow_by(least + (size / 32).min(MAX_GROWTH)) {
+        match grow_by(least + (size / 64).min(MAX_GROWTH)) {
             Err(Error::DiskFull { .. }) => grow_by(least),
             other => other,
         }
     }
 
-    /// Gives the free end of the file back to the file system, but for `keep` bytes.
-    pub fn trim(&self, keep: u64) -> Result<()> {
+    /// Gives the free end of the file back to the file system, but for `spare` bytes and as many as
+    /// it takes to leave `room` in all.
+    pub fn trim(&self, room: u64, in_one_piece: bool, spare: u64) -> Result<()> {
         self.report_data_size();
         let _resizing = self.resizing.lock();
         let size = self.space.with(|space| {
+            let in_holes = if in_one_piece { 0 } else { space.room_in_holes() };
+            let keep = room.saturating_sub(in_holes) + spare;
             let size = (space.tail() + keep).next_multiple_of(GROWTH_UNIT);
             (size < space.size()).then(|| space.shrink(size)).map(|()| size)
         });

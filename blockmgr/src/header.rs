@@ -7,8 +7,8 @@ use crate::fs::NamedFile;
 use crate::wire::Reader;
 use crate::{Error, Result, error};
 
-/// The version of every file's format.
-pub const FORMAT_VERSION: u32 = 1;
+/// The latest version of the format. A header names the earliest that can describe its checkpoint.
+pub const FORMAT_VERSION: u32 = 2;
 
 const MAGIC: [u8; 8] = *b"TIERSTON";
 const LEN: usize = SECTOR as usize;
@@ -36,6 +36,16 @@ pub struct Manifest {
     /// The first segment to replay, which exists durably. `None` after a clean close, and without
     /// a log.
     pub log: Option<SegmentId>,
+    /// About how many bytes the tree's spills take. It is zero only if there is none.
+    pub spilled: u64,
+    /// The list of what damage has cost, if there is any.
+    pub losses: Address,
+}
+
+impl Manifest {
+    fn format_version(&self) -> u32 {
+        if self.spilled == 0 && self.losses.is_none() { 1 } else { FORMAT_VERSION }
+    }
 }
 
 /// One checkpoint.
@@ -81,9 +91,9 @@ impl Slot {
         }
         match reader.u32() {
             Some(version) if version > FORMAT_VERSION => Self::Newer { version, intact },
-            Some(FORMAT_VERSION) if intact => {
-                Header::decode(reader).map_or(Self::Damaged, Self::Valid)
-            }
+            Some(version) if intact => Header::decode(reader)
+                .filter(|header| header.manifest.format_version() == version)
+                .map_or(Self::Damaged, Self::Valid),
             _ => Self::Damaged,
         }
     }
@@ -106,7 +116,7 @@ impl Header {
         let log = self.manifest.log.unwrap_or(SegmentId { generation: 0, number: 0 });
         let body = [
             &MAGIC[..],
-            &FORMAT_VERSION.to_le_bytes(),
+            &self.manifest.format_version().to_le_bytes(),
             &u32::from(self.key_check.is_some()).to_le_bytes(),
             &self.sequence.to_le_bytes(),
             &self.next_serial.to_le_bytes(),
@@ -117,6 +127,8 @@ impl Header {
             &self.manifest.root.0,
             &self.free_list.0,
             &self.key_check.unwrap_or([0; Cipher::OVERHEAD]),
+            &self.manifest.spilled.to_le_bytes(),
+            &self.manifest.losses.0,
         ]
         .concat();
         let mut sector = [0; LEN];
@@ -134,9 +146,10 @@ impl Header {
         let generation = reader.u64()?;
         let number = reader.u64().filter(|&n| n < 1 << 55)?;
         let log = (generation != 0).then_some(SegmentId { generation, number });
-        let manifest = Manifest { root: Address(reader.array()?), commit, log };
-        let free_list = Address(reader.array()?);
+        let (root, free_list) = (Address(reader.array()?), Address(reader.array()?));
         let key_check = encrypted.then_some(reader.array()?);
+        let spilled = reader.u64().filter(|&n| n < 1 << 55)?;
+        let manifest = Manifest { root, commit, log, spilled, losses: Address(reader.array()?) };
         (end >= DATA_START && end.is_multiple_of(SECTOR)).then_some(Self {
             sequence,
             next_serial,

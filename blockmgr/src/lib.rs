@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! | --- | --- |
 //! | [`fs`] | The file trait, and the operating system behind it |
-//! | `store`, `reader`, `writer` | Reading, writing and freeing blocks |
+//! | `store`, `reader`, `writer`, `stretch` | Reading, writing and freeing blocks |
 //! | `tier` | The four calls to the second cache tier |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
@@ -34,6 +34,7 @@ mod reader;
 mod scrub;
 mod space;
 mod store;
+mod stretch;
 pub mod sync;
 mod tier;
 pub mod wire;

@@ -22,6 +22,9 @@ const MOST_READ_AHEAD: usize = 4 << 20;
 /// The part of that which is kept from readers that may sit idle on theirs for ever.
 const KEPT_FROM_SCANS: usize = 1 << 20;
 
+/// Reading over this many bytes between two blocks costs less than a second request.
+const WIDEST_GAP: u64 = 8 << 10;
+
 /// A block as it is stored, which has passed its check.
 struct Stored {
     address: Address,
@@ -129,10 +132,11 @@ impl BlockReader {
                 if stored.to_offer { &mut missing } else { &mut self.ahead }.push(stored);
             }
         }
-        let all = missing.iter_mut().chain([&mut wanted]);
-        let mut parts: Vec<_> = all.map(|s| (&mut s.bytes[..], s.address.offset())).collect();
         // Whatever is wrong with the others is for those who ask for them to find out.
-        if parts.len() > 1 && file.read_many(&mut parts) && address.matches(&wanted.bytes) {
+        if !missing.is_empty()
+            && read_together(file, missing.iter_mut().chain([&mut wanted]).collect())
+            && address.matches(&wanted.bytes)
+        {
             missing.iter().chain([&wanted]).for_each(|stored| blocks.count_read(stored.address));
             self.ahead.extend(missing.into_iter().filter(|s| s.address.matches(&s.bytes)));
         } else {
@@ -147,6 +151,32 @@ impl BlockReader {
         }
         Ok(wanted)
     }
+}
+
+/// Fills the blocks, with one request for those that lie together. Returns whether it could.
+fn read_together(file: &NamedFile, mut blocks: Vec<&mut Stored>) -> bool {
+    blocks.sort_by_key(|stored| stored.address.offset());
+    let is_near = |a: &&mut Stored, b: &&mut Stored| {
+        b.address.offset().checked_sub(a.address.extent().end).is_some_and(|gap| gap <= WIDEST_GAP)
+    };
+    let buffer = |run: &[&mut Stored]| {
+        let (start, last) = (run[0].address.offset(), &run[run.len() - 1]);
+        (vec![0; (last.address.offset() - start) as usize + last.bytes.len()], start)
+    };
+    let mut runs: Vec<_> = blocks.chunk_by(is_near).map(buffer).collect();
+    let mut parts: Vec<_> =
+        runs.iter_mut().map(|(bytes, start)| (&mut bytes[..], *start)).collect();
+    if !file.read_many(&mut parts) {
+        return false;
+    }
+    for (run, (bytes, start)) in blocks.chunk_by_mut(is_near).zip(runs) {
+        for Stored { address, bytes: own, .. } in run.iter_mut().map(|stored| &mut **stored) {
+            own.copy_from_slice(
+                &bytes[(address.offset() - start) as usize..][..address.stored_len()],
+            );
+        }
+    }
+    true
 }
 
 impl BlockManager {

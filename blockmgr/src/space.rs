@@ -7,8 +7,20 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::extents::{Extent, Extents};
+use crate::extents::{Extent, Extents, ROOM_UNIT};
 use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
+
+/// A hole of this size is worth a request of its own, and is used before the file's free end.
+const USEFUL_HOLE: u64 = 32 << 10;
+
+/// So is any hole, once they come to this share of the data.
+const MOST_IN_HOLES: u64 = 5;
+
+/// Blocks that will soon be freed take the least hole of this size, and leave longer ones whole.
+const MEDIUM_HOLE: u64 = 64 << 10;
+
+/// They take the least that fits, once this share of the file is in holes too small to be room.
+const MOST_IN_SMALL_HOLES: u64 = 12;
 
 /// Keeps the blocks that were in use when it was taken from being overwritten.
 pub struct Pin {
@@ -40,6 +52,8 @@ pub(crate) struct Space {
     room: AtomicU64,
     longest: AtomicU64,
     memory: AtomicU64,
+    used: AtomicU64,
+    held: AtomicU64,
 }
 
 impl Space {
@@ -50,6 +64,9 @@ impl Space {
         self.memory.store(sets.map(Extents::memory).sum(), Relaxed);
         self.room.store(state.free.room(), Relaxed);
         self.longest.store(state.free.longest(), Relaxed);
+        let SpaceStats { file, free, held } = state.stats();
+        self.used.store(file - free - held, Relaxed);
+        self.held.store(held, Relaxed);
         result
     }
 
@@ -69,6 +86,14 @@ impl Space {
 
     pub fn memory(&self) -> u64 {
         self.memory.load(Relaxed)
+    }
+
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub fn held(&self) -> u64 {
+        self.held.load(Relaxed)
     }
 }
 
@@ -99,11 +124,37 @@ impl State {
         (self.size, self.free) = (size, free);
     }
 
-    /// The start of `len` bytes, if the file has room for them.
-    pub fn allocate(&mut self, len: u64) -> Option<u64> {
-        let start =
-            if self.prefer_low { self.free.lowest_fit(len) } else { self.free.close_fit(len) }?;
-        self.free.remove(start..start + len).map(|_| start)
+    /// Takes `wanted` bytes or, if no hole has as many, the most that one has, but at least `least`.
+    pub fn allocate(&mut self, least: u64, wanted: u64, fills_holes: bool) -> Option<Extent> {
+        let free = &self.free;
+        let hole = if self.prefer_low {
+            free.lowest_fit(least)
+        } else if fills_holes && free.bytes() - free.room() > self.size / MOST_IN_SMALL_HOLES {
+            free.close_fit(least)
+        } else {
+            let enough = if fills_holes { wanted.min(MEDIUM_HOLE) } else { wanted };
+            free.close_fit(enough.min(self.longest_to_use()).max(least))
+        }?;
+        let taken = hole.start..hole.end.min(hole.start + wanted);
+        self.free.remove(taken.clone()).map(|_| taken)
+    }
+
+    fn longest_to_use(&self) -> u64 {
+        let tail = self.tail();
+        let holes = self.free.bytes() - (self.size - tail);
+        let longest_hole = self.free.longest_but_last();
+        let spares_end = longest_hole >= USEFUL_HOLE || holes > (tail - holes) / MOST_IN_HOLES;
+        if tail < self.size && spares_end { longest_hole } else { self.free.longest() }
+    }
+
+    /// The room that there is before the file's free end.
+    pub fn room_in_holes(&self) -> u64 {
+        self.free.room() - (self.size - self.tail()) / ROOM_UNIT * ROOM_UNIT
+    }
+
+    /// Frees bytes that no block has used.
+    pub fn give_back(&mut self, extent: Extent) {
+        self.free(extent, u64::MAX);
     }
 
     /// What new blocks can take now.
@@ -166,6 +217,27 @@ impl State {
 mod tests {
     use super::*;
 
+    fn take(state: &mut State, len: u64) -> Option<u64> {
+        state.allocate(len, len, false).map(|extent| extent.start)
+    }
+
+    #[test]
+    fn a_stretch_is_as_long_as_was_wanted_or_else_the_longest_hole() {
+        space_of(1 << 20).with(|state| {
+            take(state, 1 << 20);
+            state.give_back(0..1024);
+            state.give_back(2048..6144);
+            assert_eq!(state.allocate(512, 2048, false), Some(2048..4096));
+            assert_eq!(state.allocate(512, 8192, false), Some(4096..6144));
+            assert_eq!(state.allocate(1536, 8192, false), None);
+            state.give_back(1 << 19..1 << 20);
+            assert_eq!(state.allocate(512, 8192, false), Some(1 << 19..(1 << 19) + 8192));
+            (1..60).for_each(|n| state.give_back(8192 * n..8192 * n + 4096));
+            let taken = state.allocate(512, 8192, false);
+            assert_eq!(taken, Some(8192..12_288), "holes have piled up, so the end is spared");
+        });
+    }
+
     fn space_of(size: u64) -> Arc<Space> {
         let space = Arc::new(Space::default());
         space.with(|state| state.extend(size));
@@ -175,7 +247,7 @@ mod tests {
     #[test]
     fn a_block_is_reused_only_when_every_pin_that_saw_it_is_gone() {
         let space = space_of(1024);
-        let allocate = || space.with(|state| state.allocate(512));
+        let allocate = || space.with(|state| take(state, 512));
         assert_eq!(allocate(), Some(0));
         let first = space.pin(|| 1);
         assert_eq!(allocate(), Some(512));
@@ -196,22 +268,22 @@ mod tests {
         let space = space_of(512);
         let _pin = space.pin(|| 5);
         space.with(|state| {
-            assert_eq!(state.allocate(512), Some(0));
+            assert_eq!(take(state, 512), Some(0));
             state.free(0..512, 5);
-            assert_eq!(state.allocate(512), Some(0));
+            assert_eq!(take(state, 512), Some(0));
         });
     }
 
     #[test]
     fn the_best_fit_wins_unless_a_compaction_wants_the_lowest() {
         space_of(8192).with(|state| {
-            state.allocate(8192);
+            take(state, 8192);
             state.free(0..1024, 0);
             state.free(4096..4608, 0);
-            assert_eq!(state.allocate(512), Some(4096));
+            assert_eq!(take(state, 512), Some(4096));
             state.free(4096..4608, 0);
             state.prefer_low = true;
-            assert_eq!([512; 3].map(|len| state.allocate(len)), [Some(0), Some(512), Some(4096)]);
+            assert_eq!([512; 3].map(|len| take(state, len)), [Some(0), Some(512), Some(4096)]);
         });
     }
 }

@@ -62,6 +62,7 @@ pub struct BlockManager {
     cipher: Option<Arc<Cipher>>,
     read_only: bool,
     direct_io: bool,
+    device_sector: u64,
     /// The bytes that readers have read ahead, and still hold.
     pub(crate) read_ahead: Arc<AtomicUsize>,
     run: u32,
@@ -131,6 +132,7 @@ impl BlockManager {
         let size = file.size()? / SECTOR * SECTOR;
         Ok(Self {
             path,
+            device_sector: file.sector_size().max(SECTOR),
             devices: RwLock::new(Some(Devices { file, tier: None })).into(),
             codec: Codec::new(config.compression),
             cipher,
@@ -184,7 +186,12 @@ impl BlockManager {
 
     /// The error for a block that is not what it should be.
     pub fn damage(&self, address: Address, detail: &str) -> Error {
-        error::corrupt(&self.path, address.offset(), detail)
+        self.damage_at(address.offset(), detail)
+    }
+
+    /// The same, for a block that was at `offset`.
+    pub fn damage_at(&self, offset: u64, detail: &str) -> Error {
+        error::corrupt(&self.path, offset, detail)
     }
 
     pub(crate) fn next_id(&self) -> BlockId {
@@ -217,6 +224,11 @@ impl BlockManager {
         self.direct_io
     }
 
+    /// The least that a read or a write moves.
+    pub(crate) fn device_sector(&self) -> u64 {
+        self.device_sector
+    }
+
     /// What seals this file's blocks, and so its log.
     pub fn cipher(&self) -> Option<&Arc<Cipher>> {
         self.cipher.as_ref()
@@ -225,6 +237,18 @@ impl BlockManager {
     /// The heap that tracking free space takes.
     pub fn memory(&self) -> u64 {
         self.space.memory()
+    }
+
+    /// The bytes in live blocks and headers. It takes no lock.
+    #[inline]
+    pub fn used(&self) -> u64 {
+        self.space.used()
+    }
+
+    /// The bytes in freed blocks that a checkpoint or a snapshot still needs. It takes no lock.
+    #[inline]
+    pub fn held(&self) -> u64 {
+        self.space.held()
     }
 
     /// How the file's bytes are used.

@@ -4,7 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::Result;
 use crate::address::{Address, BlockId, SECTOR};
+use crate::extents::Extent;
 use crate::store::{BlockManager, Devices};
+use crate::stretch::Stretch;
 
 /// The most that is held back for one call.
 const MOST_HELD: usize = 256 << 10;
@@ -13,17 +15,21 @@ const MOST_HELD: usize = 256 << 10;
 /// frees them all.
 pub struct BlockWriter<'a> {
     blocks: &'a BlockManager,
-    /// Each block, and the one that it is a rewrite of.
-    written: Vec<(Address, Address)>,
-    /// How many of them are in the file. The rest are in `held`, each in whole sectors.
-    flushed: usize,
+    written: Vec<Address>,
+    /// The blocks that are not in the file yet: each with the one that it replaces, and where it
+    /// starts in `held`.
+    pending: Vec<(Address, Address, usize)>,
     held: Vec<u8>,
+    /// Where in the file each piece of `held` goes.
+    runs: Vec<Extent>,
+    stretch: Stretch,
 }
 
 impl BlockManager {
     /// A writer with no blocks yet.
     pub fn writer(&self) -> BlockWriter<'_> {
-        BlockWriter { blocks: self, written: Vec::new(), flushed: 0, held: Vec::new() }
+        let (written, pending, held, runs, stretch) = Default::default();
+        BlockWriter { blocks: self, written, pending, held, runs, stretch }
     }
 
     pub(crate) fn write_one(&self, id: BlockId, raw: &[u8]) -> Result<Address> {
@@ -37,7 +43,7 @@ impl BlockManager {
 
 impl BlockWriter<'_> {
     /// Adds a block, which can be read after [`BlockWriter::flush`]. `replaces` tells the tier
-    /// which block it is a rewrite of, if any.
+    /// which block it takes the place of, if any.
     pub fn write(&mut self, raw: &[u8], replaces: Address) -> Result<Address> {
         self.write_as(self.blocks.next_id(), raw, replaces)
     }
@@ -48,64 +54,94 @@ impl BlockWriter<'_> {
             cipher.seal(&mut stored, 0, &id.to_bytes());
         }
         let len = stored.len().next_multiple_of(SECTOR as usize);
-        let address = Address::new(self.blocks.allocate(len as u64)?, id, &stored);
-        stored.resize(len, 0);
+        if self.held.len() + len > MOST_HELD {
+            self.write_held()?;
+        }
+        let (offset, gap) = self.stretch.place(self.blocks, len as u64)?;
+        let address = Address::new(offset, id, &stored);
+        self.written.push(address);
 
-        let fits = self.held.len() + len <= MOST_HELD;
-        let flushed = if fits { Ok(()) } else { self.flush() };
-        self.written.push((address, replaces));
-        flushed?;
-        if self.held.is_empty() {
+        match self.runs.last_mut() {
+            Some(run) if run.end == offset - gap => {
+                run.end = address.extent().end;
+                self.held.resize(self.held.len() + gap as usize, 0);
+            }
+            _ => self.runs.push(address.extent()),
+        }
+        self.pending.push((address, replaces, self.held.len()));
+        stored.resize(len, 0);
+        if self.held.is_empty() && self.stretch.expected == 0 {
             self.held = stored;
         } else {
+            if self.held.is_empty() {
+                self.held.reserve(MOST_HELD.min(len + self.stretch.expected as usize * 9 / 8));
+            }
             self.held.extend_from_slice(&stored);
         }
         if self.held.len() > MOST_HELD {
-            self.flush()?;
+            self.write_held()?;
         }
         Ok(address)
     }
 
+    /// Says that about so many more stored bytes will follow, to be placed side by side.
+    pub fn expect(&mut self, bytes: u64) {
+        self.stretch.expected += bytes;
+    }
+
+    /// Says that the blocks will soon be freed, and so had better not break up long holes.
+    pub fn fill_holes(&mut self) {
+        self.stretch.fills_holes = true;
+    }
+
     /// Writes what has been held back.
     pub fn flush(&mut self) -> Result<()> {
-        let pending = &self.written[self.flushed..];
-        if pending.is_empty() {
-            return Ok(());
-        }
-        let held = std::mem::take(&mut self.held);
-        let (mut runs, mut rest) = (Vec::new(), &held[..]);
-        for run in pending.chunk_by(|(a, _), (b, _)| a.extent().end == b.offset()) {
-            let (start, end) = (run[0].0.offset(), run[run.len() - 1].0.extent().end);
-            let bytes = rest.split_off(..(end - start) as usize).expect("each block is held");
-            runs.push((bytes, start));
-        }
+        self.write_held()?;
+        self.stretch.release(self.blocks);
+        Ok(())
+    }
+
+    fn write_held(&mut self) -> Result<()> {
+        let Some(last) = self.runs.last_mut() else { return Ok(()) };
+        let padding = self.stretch.pad(self.blocks);
+        last.end += padding;
+        self.held.resize(self.held.len() + padding as usize, 0);
+
+        let (held, mut rest) = (&self.held, &self.held[..]);
+        let bytes_of = |run: &Extent| {
+            (rest.split_off(..(run.end - run.start) as usize).expect("each run is held"), run.start)
+        };
+        let runs: Vec<_> = self.runs.iter().map(bytes_of).collect();
         self.blocks.changing(|Devices { file, tier }| {
             file.write_many(&runs)?;
-            self.blocks.io().blocks_written.fetch_add(pending.len() as u64, Relaxed);
+            self.blocks.io().blocks_written.fetch_add(self.pending.len() as u64, Relaxed);
             self.blocks.io().bytes_written.fetch_add(held.len() as u64, Relaxed);
             let Some(tier) = tier else { return Ok(()) };
-            let mut at = 0;
-            for (address, replaces) in pending {
-                tier.notify_write(*address, &held[at..][..address.stored_len()], *replaces);
-                at += address.stored_len().next_multiple_of(SECTOR as usize);
+            for &(address, replaces, at) in &self.pending {
+                tier.notify_write(address, &held[at..][..address.stored_len()], replaces);
             }
             Ok(())
         })?;
-        self.flushed = self.written.len();
+        (self.pending, self.held, self.runs) = Default::default();
         Ok(())
+    }
+
+    /// The blocks that have been added, and not yet kept.
+    pub fn written(&self) -> &[Address] {
+        &self.written
     }
 
     /// Something points to the blocks now. They must have been flushed.
     pub fn keep(&mut self) {
-        assert_eq!(self.flushed, self.written.len(), "a block that is kept has been written");
+        assert!(self.pending.is_empty(), "a block that is kept has been written");
         self.written.clear();
-        self.flushed = 0;
     }
 }
 
 impl Drop for BlockWriter<'_> {
     fn drop(&mut self) {
-        for &(address, _) in &self.written {
+        self.stretch.release(self.blocks);
+        for &address in &self.written {
             self.blocks.free(address);
         }
     }

@@ -11,6 +11,8 @@ pub struct Config {
     pub page_size: usize,
     /// How long a snapshot may hold up reconciliation before it is frozen.
     pub freeze_after: Duration,
+    /// How many spills a parent has before they are combined, from 1 to 7.
+    pub usual_spills: usize,
     /// Whether overlays stay in memory, because nothing may be written.
     pub read_only: bool,
 }

@@ -2,7 +2,8 @@
 //!
 //! **This crate is internal to `tierstone`** and may change in any release.
 //!
-//! A leaf is an immutable *base*, equal to its block, and an *overlay* of committed versions.
+//! A leaf is an immutable *base*, equal to what it has on disk, and an *overlay* of committed
+//! versions. On disk it has a block, and maybe newer rows in its parent's *spills*.
 //! One rule keeps snapshots simple: **a base holds nothing newer than the horizon**, the oldest
 //! commit that a reader of the live tree may ask for. A snapshot that holds the horizon back for
 //! too long is *frozen*: the tree is written out as it sees it, and it reads those blocks from
@@ -12,12 +13,12 @@
 //!
 //! | Module | Job |
 //! | --- | --- |
-//! | `write`, `verify` | Adding versions, and checking a checkpoint |
+//! | `write`, `verify`, `mend` | Adding versions, checking a checkpoint, and cleaning up after damage |
 //! | `reconcile` | When and how changes become blocks |
 //! | `read` | Gets and cursors |
 //! | `cache` | Loading pages, what a miss keeps, and eviction |
 //! | `mvcc` | Snapshots, the horizon and range tombstones |
-//! | `node` | Leaves, overlays, inner nodes and the tree's shape |
+//! | `node` | Leaves, overlays, inner nodes, spills and the tree's shape |
 //! | `page` | The bytes of a page |
 //! | `memory` | The budget, the heap and the epochs |
 //! | `config`, `signal` | Settings, and waking the background thread |
@@ -35,6 +36,7 @@
 mod cache;
 mod config;
 mod memory;
+mod mend;
 mod mvcc;
 mod node;
 mod page;
@@ -57,5 +59,5 @@ pub use write::Target;
 
 /// The page format, for benchmarks, property tests and fuzzers.
 pub mod decoders {
-    pub use crate::page::{InnerImage, Page, Row, Stored};
+    pub use crate::page::{InnerImage, Losses, Page, Row, Stored};
 }

@@ -9,9 +9,10 @@ use tierstone_blockmgr::{BlockManager, Error, Result};
 use crate::cache::{Cache, Parts};
 use crate::config::Config;
 use crate::memory::{Gauge, Memory};
+use crate::mend::{free_orphans, load_losses};
 use crate::mvcc::{Mvcc, Snapshot};
 use crate::node::Nodes;
-use crate::page::{Commit, KeyRange};
+use crate::page::{Commit, KeyRange, ROW_OVERHEAD};
 use crate::read::{OnSlowOverlay, Reader, ValueBuffer};
 use crate::reconcile::{CheckpointLock, Checkpointer, Compactor, Loader, Reconciler, Scheduler};
 use crate::signal::Signal;
@@ -30,6 +31,12 @@ pub struct Stats {
     pub pages_written: u64,
     pub splits: u64,
     pub merges: u64,
+    pub spills: u64,
+    pub spills_combined: u64,
+    pub spills_merged: u64,
+    pub spill_reads: u64,
+    pub spilled: u64,
+    pub lost_ranges: u64,
     pub rows_skipped: u64,
     pub snapshots_frozen: u64,
     pub stalls: u64,
@@ -60,18 +67,20 @@ impl AsRef<Reader> for Tree {
 
 impl Tree {
     /// The tree of the block manager's last checkpoint. No page is read yet.
-    pub fn new(blocks: Arc<BlockManager>, config: Config) -> Self {
+    pub fn new(blocks: Arc<BlockManager>, config: Config) -> Result<Self> {
         let (manifest, page_size) = (blocks.manifest(), config.page_size);
+        let losses = load_losses(&blocks, manifest.losses)?;
         let memory = Arc::new(Memory::new(config.cache_size));
         let parts = Parts {
             needs_maintenance: Arc::default(),
-            mvcc: Arc::new(Mvcc::new(memory.clone(), Commit(manifest.commit))),
-            nodes: Arc::new(Nodes::new(memory.clone(), manifest.root, page_size)),
+            mvcc: Arc::new(Mvcc::new(memory.clone(), Commit(manifest.commit), losses)),
+            nodes: Arc::new(Nodes::new(memory.clone(), &manifest, page_size)),
             memory,
         };
         let cache = Arc::new(Cache::new(&parts, blocks, page_size));
-        let reconciler = Arc::new(Reconciler::new(&parts, cache.clone(), page_size));
-        let checkpointer = Arc::new(Checkpointer::new(reconciler.clone(), config.freeze_after));
+        let reconciler = Arc::new(Reconciler::new(&parts, cache.clone(), config));
+        let checkpointer =
+            Arc::new(Checkpointer::new(reconciler.clone(), config.freeze_after, &manifest));
         let signal = parts.needs_maintenance.clone();
         let scheduler =
             Arc::new(Scheduler::new(config, reconciler.clone(), checkpointer.clone(), signal));
@@ -80,7 +89,7 @@ impl Tree {
             Box::new(move |overlay, deletions| for_scans.reconcile_for_scans(overlay, deletions));
         let reader = Reader::new(&parts, cache.clone(), on_slow_overlay);
         let writer = Writer::new(&parts, cache.clone(), page_size);
-        Self { page_size, reader, writer, scheduler, checkpointer, reconciler, cache, parts }
+        Ok(Self { page_size, reader, writer, scheduler, checkpointer, reconciler, cache, parts })
     }
 
     /// The last commit that readers see.
@@ -161,11 +170,33 @@ impl Tree {
         (space.file - space.free - space.held + dirty).min(2 * (ranges * self.page_size) as u64)
     }
 
-    /// The most disk space that writing out all that is in memory could take.
+    /// The free space that the data file needs for the next checkpoint to be sure of success, and
+    /// for rows to be deleted on a full disk.
     #[inline]
-    pub fn unwritten(&self) -> u64 {
-        let budget = self.parts.memory.budget();
-        [Gauge::Disk, Gauge::Inner, Gauge::Dirty].map(|gauge| budget.get(gauge)).iter().sum()
+    pub fn space_needed(&self) -> u64 {
+        self.reconciler.space_needed()
+    }
+
+    /// Whether that space has to be in one piece.
+    pub fn needs_one_piece(&self) -> bool {
+        self.reconciler.needs_one_piece()
+    }
+
+    /// Whether a snapshot keeps old blocks, so that rewriting them would free nothing.
+    pub fn has_frozen_snapshot(&self) -> bool {
+        self.parts.mvcc.frozen(0).is_some()
+    }
+
+    /// The most disk space that spilling so many deletions, of so many bytes, could take.
+    pub fn spill_cost(&self, rows: usize, bytes: u64) -> u64 {
+        let parents = self.parts.memory.budget().get(Gauge::Inner).min(rows as u64 * (16 << 10));
+        bytes + (rows * (ROW_OVERHEAD + 2)) as u64 + parents
+    }
+
+    /// What the spills take in the file.
+    #[inline]
+    pub fn spilled(&self) -> u64 {
+        self.parts.nodes.spilled()
     }
 
     /// Back-pressure, for a commit that may add `bytes`. `check` can end a wait with an error. The
@@ -236,6 +267,45 @@ impl Tree {
         verify_checkpoint(self.cache.storage(), counted)
     }
 
+    /// How many ranges have lost their rows to damage.
+    pub fn lost_ranges(&self) -> usize {
+        self.parts.mvcc.current_ranges().losses.lost.len()
+    }
+
+    /// Takes the damaged inner pages on the way to `key` out of the tree, so that the key can be
+    /// written. Their keys read as errors from then on, until they are written or deleted.
+    pub fn isolate_damage(&self, key: &[u8]) -> Result<()> {
+        while self.reconciler.abandon_damaged_page(key)? {}
+        Ok(())
+    }
+
+    /// Has `key`, which damage at `offset` has made unreadable, read as an error even if that
+    /// damage should pass.
+    pub fn lose_row(&self, key: &[u8], offset: u64) -> Result<()> {
+        self.reconciler.lose_row(key, offset)
+    }
+
+    /// Forgets what was lost in the ranges that `unused` gives: those that have had no rows to lose
+    /// until it was called, or will have no reader again. Returns whether there was any.
+    pub fn forget_losses<E>(
+        &self,
+        unused: impl FnOnce() -> Result<Vec<KeyRange>, E>,
+    ) -> Result<bool, E> {
+        let seen = self.parts.mvcc.current_ranges().losses.clone();
+        if seen.lost.is_empty() {
+            return Ok(false);
+        }
+        let unused = unused()?;
+        let _lock = self.lock_checkpoint();
+        Ok(self.parts.mvcc.forget_losses(&seen, &unused))
+    }
+
+    /// Once no range is lost any more, frees the blocks that only damaged ones pointed to. Returns
+    /// whether it did. Call it at most once after each checkpoint, and before the next.
+    pub fn free_orphans(&self) -> Result<bool> {
+        free_orphans(self.cache.storage(), &self.parts.mvcc)
+    }
+
     /// Call it once a commit of `bytes` has ended and its buffers are dropped. If it was large, the
     /// memory that it took goes back to the system.
     #[inline]
@@ -279,6 +349,12 @@ impl Tree {
             pages_written: tally.pages_written.load(Relaxed),
             splits: tally.splits.load(Relaxed),
             merges: tally.merges.load(Relaxed),
+            spills: tally.spills.load(Relaxed),
+            spills_combined: tally.spills_combined.load(Relaxed),
+            spills_merged: tally.spills_merged.load(Relaxed),
+            spill_reads: self.cache.storage().spill_reads(),
+            spilled: self.spilled(),
+            lost_ranges: self.lost_ranges() as u64,
             rows_skipped: self.reader.rows_skipped(),
             snapshots_frozen: self.checkpointer.snapshots_frozen(),
             stalls,

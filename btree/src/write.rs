@@ -7,7 +7,7 @@ use tierstone_blockmgr::Result;
 use crate::cache::{Cache, Parts};
 use crate::memory::{Memory, Shared};
 use crate::node::{Node, Nodes, Side, resident_leaf};
-use crate::page::Commit;
+use crate::page::{Commit, LARGEST_INLINE};
 
 /// The leaf that a write will go to. Holding it keeps the way there in memory.
 pub struct Target {
@@ -17,10 +17,11 @@ pub struct Target {
 }
 
 impl Target {
-    /// The disk space that a write here would add to the next checkpoint, besides its own bytes.
-    pub fn disk_cost(&self) -> u64 {
-        let leaf = self.node.leaf();
-        if leaf.overlay.is_empty() { leaf.disk_cost() as u64 } else { 0 }
+    /// The disk space that writing a value of `len` here would add to the next checkpoint, besides
+    /// its own bytes. Only a large value cannot be spilled.
+    #[inline]
+    pub fn disk_cost(&self, len: usize) -> u64 {
+        if len > LARGEST_INLINE { self.node.leaf().disk_cost() as u64 } else { 0 }
     }
 
     /// Whether both are the same leaf.

@@ -33,7 +33,7 @@ pub(crate) struct Engine {
     pub catalog: Catalog,
     pub committer: Arc<Committer>,
     pub checkpointer: Arc<Checkpointer>,
-    pub compactor: Compactor,
+    pub compactor: Arc<Compactor>,
     log: Arc<Log>,
 }
 
@@ -44,7 +44,7 @@ impl Engine {
         let files = Arc::new(Files::open(options, path, skipped.is_some())?);
         let blocks = files.blocks().clone();
         let health = Arc::new(Health::new(options.blocks.read_only));
-        let tree = Arc::new(Tree::new(blocks.clone(), options.tree()));
+        let tree = Arc::new(Tree::new(blocks.clone(), options.tree()).lift()?);
         let log = Arc::new(files.new_log());
         let catalog = Catalog::new(tree.clone(), health.clone(), files.path());
         let committer = Arc::new(Committer::new(
@@ -65,6 +65,8 @@ impl Engine {
             health.clone(),
             committer.clone(),
         ));
+        let compactor =
+            Arc::new(Compactor::new(blocks, tree.clone(), committer.clone(), checkpointer.clone()));
         let background = Background::new(
             options,
             tree.clone(),
@@ -72,13 +74,7 @@ impl Engine {
             health.clone(),
             committer.clone(),
             checkpointer.clone(),
-        );
-        let compactor = Compactor::new(
-            blocks,
-            tree.clone(),
-            health.clone(),
-            committer.clone(),
-            checkpointer.clone(),
+            compactor.clone(),
         );
         let running = Running::start(
             files,
@@ -127,12 +123,16 @@ impl Engine {
                 misses: tree.misses,
                 evictions: tree.evictions,
                 rows_skipped: tree.rows_skipped,
+                spill_reads: tree.spill_reads,
             },
             tier: files.tier_stats(),
             reconcile: ReconcileStats {
                 pages: tree.pages_written,
                 splits: tree.splits,
                 merges: tree.merges,
+                spills: tree.spills,
+                spills_combined: tree.spills_combined,
+                spills_merged: tree.spills_merged,
             },
             io: IoStats {
                 blocks_read: io.blocks_read.load(Relaxed),
@@ -147,6 +147,9 @@ impl Engine {
                 used_bytes: space.file - space.free - space.held,
                 held_bytes: space.held,
                 free_bytes: space.free,
+                reserve_bytes: self.committer.reserve().needed().min(space.free),
+                spilled_bytes: tree.spilled,
+                lost_ranges: tree.lost_ranges,
             },
             stalls: StallStats { count: tree.stalls, micros: tree.stall_micros },
             transactions: TransactionStats {

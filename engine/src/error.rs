@@ -30,7 +30,7 @@ pub enum Error {
     /// and deletes still work.
     #[error(
         "no space left for {}: free some disk space, raise the quota or the file-size limit, \
-         or delete rows and compact",
+         or delete rows, at most 256 KiB of keys in one transaction, and compact",
         path.display()
     )]
     #[non_exhaustive]
@@ -156,8 +156,8 @@ pub enum Error {
     #[error("the database was opened read-only")]
     ReadOnly,
 
-    /// All writes have stopped: a sync failed, a commit could not be finished, a checkpoint met
-    /// damage, the data file was lost, or a thread of the engine panicked. Reads go on.
+    /// All writes have stopped: a sync failed, a commit could not be finished, the data file
+    /// was lost or overwritten, or a thread of the engine panicked. Reads go on.
     #[error("writes are refused until the database is reopened, because of this: {cause}")]
     #[non_exhaustive]
     Halted {

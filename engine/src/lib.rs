@@ -26,9 +26,9 @@
 //   health, options, stats, limits, durability, compression, error
 //
 // Lock order: closing (`Running`), the catalog, compacting (`Compactor`), short of space
-// (`Committer`), checkpointing (`Checkpointer`), the tree's right to write itself out, the
-// sequencer, the log's syncs, the log's state. The tree's own order follows that right. Nothing
-// else is locked while the publisher's queue is.
+// (`Committer`), checkpointing (`Checkpointer`), the tree's checkpoint lock, the sequencer, the
+// log's syncs, the log's state. The tree's own order follows its checkpoint lock. Nothing else is
+// locked while the publisher's queue is.
 
 mod admin;
 mod api;

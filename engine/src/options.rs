@@ -41,6 +41,9 @@ pub struct Options {
     pub(crate) fs: Arc<dyn FileSystem>,
     /// Off in simulations, where nothing may depend on the scheduler or the clock.
     pub(crate) background: bool,
+    /// How long without a commit makes the database idle.
+    pub(crate) idle_after: Duration,
+    pub(crate) usual_spills: usize,
 }
 
 impl Default for Options {
@@ -59,6 +62,10 @@ impl Default for Options {
             max_transaction_size: 1 << 30,
             fs: Arc::new(OsFileSystem),
             background: true,
+            // So that the work has begun after two minutes.
+            idle_after: Duration::from_secs(115),
+            // A scan reads each spill, and combining them writes their rows again.
+            usual_spills: 7,
         }
     }
 }
@@ -139,7 +146,8 @@ impl Options {
     }
 
     /// How many bytes of log start a checkpoint, which bounds the time to recover. The default is
-    /// the cache's size, within 32 MiB and 1 GiB. Zero means none by size.
+    /// the cache's size, within 32 MiB and 1 GiB. Under random writes beyond the cache one may come
+    /// sooner, to free the space of rewritten pages. Zero means none for either reason.
     pub fn checkpoint_log_size(mut self, bytes: u64) -> Self {
         self.checkpoint_log_size = Some(bytes);
         self
@@ -171,6 +179,7 @@ impl Options {
             cache_size: self.cache_size,
             page_size: self.page_size as usize,
             freeze_after: Duration::from_millis(if self.background { 25 } else { 0 }),
+            usual_spills: self.usual_spills,
             read_only: self.blocks.read_only,
         }
     }

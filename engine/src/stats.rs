@@ -29,6 +29,8 @@ statistics! {
         evictions,
         /// Deleted rows that scans had to step over.
         rows_skipped,
+        /// Blocks of spills that were read, by readers and by merges.
+        spill_reads,
     }
     /// Merging versions into new blocks.
     ReconcileStats {
@@ -38,6 +40,12 @@ statistics! {
         splits,
         /// Leaves lost by merging or emptying.
         merges,
+        /// Spills written: runs of changes to many leaves, stored without rewriting those.
+        spills,
+        /// Spills that were taken into a newer one.
+        spills_combined,
+        /// Spills that were merged into their leaves.
+        spills_merged,
     }
     /// Blocks to and from the data file. Tier hits are not in it, nor are headers or the zeros that
     /// direct I/O first writes to fresh space.
@@ -71,7 +79,7 @@ statistics! {
     }
     /// The data file.
     SpaceStats {
-        /// Its size: the sum of the other three.
+        /// Its size: the sum of the next three.
         file_bytes,
         /// Bytes in live blocks and headers.
         used_bytes,
@@ -79,6 +87,13 @@ statistics! {
         held_bytes,
         /// Bytes that new blocks can take.
         free_bytes,
+        /// Of the free bytes, those that are kept for the next checkpoint, and for deleting rows on
+        /// a full disk.
+        reserve_bytes,
+        /// Of the used bytes, those in spills.
+        spilled_bytes,
+        /// Ranges of keys whose rows were lost with a damaged block, and have not been deleted.
+        lost_ranges,
     }
     /// Writers that had to help, or wait, because unwritten versions, range tombstones or the log
     /// had piled up.

@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
 
+use tierstone::testing::{with_tiny_cache, without_background};
 use tierstone::{Compression, Db, Options, Result};
 
 use crate::files;
@@ -114,6 +114,26 @@ fn history() -> Vec<Step> {
     steps
 }
 
+/// The history, with a detour before its last checkpoint that changes nothing in the end, and
+/// leaves overwritten rows and deletions in spills.
+fn history_with_spills() -> Vec<Step> {
+    use {Step::*, Write::*};
+    let scattered = |write: &dyn Fn(usize) -> Write| {
+        [Commit((505..1500).step_by(31).map(|n| ("default", write(n))).collect()), Checkpoint]
+    };
+    let beside = |n| [key(n), b" and a half".into()].concat();
+    let detour = [
+        scattered(&|n| Put(key(n), b"overwritten".into())),
+        scattered(&|n| Put(beside(n), b"deleted".into())),
+        scattered(&|n| Put(key(n), text(n, 60 + n % 7))),
+        scattered(&|n| Delete(beside(n))),
+    ];
+    let mut steps = history();
+    let end = steps.iter().rposition(|step| matches!(step, Checkpoint)).expect("it has one") + 1;
+    steps.splice(end..end, detour.into_iter().flatten());
+    steps
+}
+
 /// What every specimen holds, worked out without the engine.
 pub fn contents() -> Contents {
     let mut tables = Contents::from([(UNFINISHED.into(), BTreeMap::new())]);
@@ -188,11 +208,10 @@ impl Specimen {
     pub fn write(&self, to: &Path) -> Result<()> {
         std::fs::create_dir(to).expect("a specimen is never written over");
         let scratch = tempfile::tempdir().unwrap();
-        let options =
-            self.options().compression(self.compression).page_size(1 << 10).cache_size(1 << 20);
-        let db = options.checkpoint_interval(Duration::ZERO).open(scratch.path())?;
+        let options = self.options().compression(self.compression).page_size(1 << 10);
+        let db = without_background(with_tiny_cache(options, 48 << 10)).open(scratch.path())?;
         let unfinished = db.table(UNFINISHED)?;
-        let (mut steps, mut failure) = (history().into_iter(), Ok(()));
+        let (mut steps, mut failure) = (history_with_spills().into_iter(), Ok(()));
         // All of the history happens during a load, whose rows are then in the checkpoint.
         let rows = (0..3000).map(|n| (key(n), vec![0; 100])).chain(std::iter::once_with(|| {
             failure = steps.try_for_each(|step| step.take(&db)).and_then(|()| db.sync());

@@ -193,15 +193,15 @@ fn a_truncated_foreign_newer_or_missing_data_file_is_refused_untouched() {
     }
     assert!(matches!(harmed(&|bytes| *bytes = noise(0, 50_000)), Error::Foreign { .. }));
     let newer = |bytes: &mut Vec<u8>| {
-        bytes[8] = 2;
+        bytes[8] = 3;
         let crc = crc32fast::hash(&bytes[..508]);
         bytes[508..512].copy_from_slice(&crc.to_le_bytes());
     };
-    assert!(matches!(harmed(&newer), Error::NewerFormat { found: 2, supported: 1, .. }));
+    assert!(matches!(harmed(&newer), Error::NewerFormat { found: 3, supported: 2, .. }));
 
     let (log, _) = segments(&sim).remove(0);
     assert!(matches!(
-        refusal(&changed(&sim, &log, |bytes| bytes[8] = 2), &log),
+        refusal(&changed(&sim, &log, |bytes| bytes[8] = 3), &log),
         Error::NewerFormat { .. }
     ));
     assert!(matches!(
@@ -219,25 +219,5 @@ fn one_unreadable_copy_of_the_header_is_no_loss() {
         sim.inject(Fault::Error, Some(Call::Read), skip);
         assert!(holds(options(&sim).open(DIR).unwrap().scan(..), 0..10, 100));
         assert_eq!(sim.faults(), 1);
-    }
-}
-
-#[test]
-fn a_write_onto_a_damaged_leaf_halts_the_database_and_is_kept_for_a_salvage() {
-    for seed in 0..10 {
-        let sim = crashed(100, 100);
-        drop(options(&sim).open(DIR).unwrap());
-        let at = find(&sim.files(DIR)[DATA_FILE], &noise(50, 100)).unwrap();
-        let sim = changed(&sim, DATA_FILE, |bytes| bytes[at] ^= 1).fork(seed);
-        let db = options(&sim).durability(Durability::Buffered).open(DIR).unwrap();
-        db.put(key(50), "new").unwrap();
-        assert_fails!(db.checkpoint(), Error::Corrupt { .. });
-        assert_fails!(db.put("k", "v"), Error::Halted { .. });
-        // A close syncs a sound log even so.
-        assert_fails!(db.close(), Error::Halted { .. });
-        sim.lose_power();
-
-        assert_eq!(options(&sim).salvage(DIR, "/saved").unwrap().lost.len(), 1);
-        assert_eq!(options(&sim).open("/saved").unwrap().get(key(50)).unwrap().unwrap(), "new");
     }
 }

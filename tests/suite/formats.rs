@@ -10,7 +10,7 @@ use tierstone_tests::specimens::{Contents, SPECIMENS, Specimen, contents};
 use crate::fixture::{DATA_FILE, assert_fails, copy_files, files, find};
 
 /// Each format, with a CRC of all its fixtures. Rows are only ever added.
-const FORMATS: [(u32, u32); 1] = [(1, 0xaf1a_7d7f)];
+const FORMATS: [(u32, u32); 2] = [(1, 0xaf1a_7d7f), (2, 0x7be8_9101)];
 
 fn fixture(format: u32, specimen: &Specimen) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("fixtures/{format}/{}", specimen.name))
@@ -50,6 +50,14 @@ fn the_fixtures_are_as_they_were_checked_in_and_the_present_format_has_some() {
         assert_eq!(crc.finalize(), expected, "the fixtures of format {format} have changed");
     }
     assert_eq!(FORMATS[FORMATS.len() - 1].0, FORMAT_VERSION);
+}
+
+#[test]
+fn the_fixtures_of_format_2_have_spills() {
+    for specimen in &SPECIMENS {
+        let db = specimen.options().read_only(true).open(fixture(2, specimen)).unwrap();
+        assert!(db.stats().space.spilled_bytes > 0, "{}", specimen.name);
+    }
 }
 
 #[test]

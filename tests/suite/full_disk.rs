@@ -5,6 +5,7 @@ use tierstone_tests::data::{key, noise};
 use tierstone_tests::sim::Sim;
 
 use crate::fixture::{DIR, assert_fails, delete_one_in_ten, fill, holds, open};
+use crate::ledger::Ledger;
 
 /// Puts until that fails. Returns how many rows there are then, and the error.
 fn fill_until_error(db: &Db, from: u64) -> (u64, Error) {
@@ -108,4 +109,79 @@ fn the_space_of_old_log_lets_writes_resume_on_a_full_disk() {
     sim.limit_space(Some(0));
     (0..2000).for_each(|_| fill(&db, 0..1, 500));
     assert_eq!(db.verify().unwrap().rows, 1);
+}
+
+/// Deletes the rows in one transaction.
+fn delete_all(db: &Db, mut numbers: impl Iterator<Item = u64>) -> tierstone::Result<()> {
+    let mut txn = db.begin();
+    numbers.try_for_each(|n| txn.delete(db, key(n))).and_then(|()| txn.commit())
+}
+
+#[test]
+fn transactions_that_delete_256_kib_of_scattered_keys_work_on_a_full_disk() {
+    for (cache, durability) in [(1 << 20, Durability::Buffered), (256 << 20, Durability::Sync)] {
+        let sim = Sim::new(0);
+        let db = sim.options(Options::new().cache_size(cache).durability(durability)).open(DIR);
+        let db = db.unwrap();
+        sim.limit_space(Some(32 << 20));
+        let put = |n| db.put(key(n), noise(n, 100));
+        let rows = (0..).find(|&n| put(n).is_err()).unwrap();
+        sim.limit_space(Some(0));
+        delete_all(&db, (0..100).map(|n| 50 * n + 9)).unwrap();
+
+        let count = (256 << 10) / key(0).len() as u64;
+        let step = rows / count;
+        assert!(step >= 10, "only {rows} rows");
+        for first in 0..4 {
+            delete_all(&db, (0..count).map(|n| n * step + first)).unwrap();
+        }
+        (rows..rows + 10_000).for_each(|n| put(n).unwrap());
+        let deleted = |&n: &u64| n < 5000 && n % 50 == 9 || n < count * step && n % step < 4;
+        assert!(holds(db.scan(..), (0..rows + 10_000).filter(|n| !deleted(n)), 100));
+        db.verify().unwrap();
+    }
+}
+
+#[test]
+fn a_delete_that_is_too_large_for_a_full_disk_says_how_to_split_it() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Buffered);
+    let ledger = Ledger::load(&db, 200_000);
+    db.compact().unwrap();
+    sim.limit_space(Some(0));
+    let message = assert_fails!(delete_all(&db, ledger.all()), Error::DiskFull { .. });
+    assert!(message.contains("256 KiB of keys"), "{message}");
+    ledger.verify(&db);
+}
+
+#[test]
+fn overwrites_go_on_for_ever_on_a_disk_with_little_room_to_spare() {
+    let sim = Sim::new(0);
+    let db = open(&sim, Durability::Checkpoint);
+    let mut ledger = Ledger::load(&db, 50_000);
+    db.compact().unwrap();
+    sim.limit_space(Some(3 << 19));
+    ledger.update(&db, 100_000);
+    ledger.verify(&db);
+}
+
+#[test]
+fn no_checkpoint_fails_however_little_room_random_overwrites_have() {
+    for room in [200_000, 600_000, 1_000_000] {
+        let sim = Sim::new(0);
+        let db = open(&sim, Durability::Checkpoint);
+        fill(&db, 0..20_000, 1000);
+        db.compact().unwrap();
+        sim.limit_space(Some(room));
+        for round in 0..30 {
+            for n in (round * 300..).take(300).map(|n| n * 7919 % 20_000) {
+                match db.put(key(n), noise(n, 1000)) {
+                    Err(Error::DiskFull { .. }) => break,
+                    put => put.unwrap(),
+                }
+            }
+            db.checkpoint().unwrap();
+        }
+        assert!(db.stats().reconcile.spills > 0 && holds(db.scan(..), 0..20_000, 1000));
+    }
 }

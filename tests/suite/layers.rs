@@ -15,7 +15,7 @@ const CRATES: &[(&str, &str)] = &[
         "error compression durability limits stats options health \
          log catalog commit lifecycle admin engine api testing",
     ),
-    ("btree", "signal config memory page node mvcc cache read reconcile verify write tree"),
+    ("btree", "signal config memory page node mvcc cache read reconcile mend verify write tree"),
     (
         "nvcache",
         "error names counters os medium hook geometry settings device store stats \

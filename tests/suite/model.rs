@@ -4,7 +4,7 @@ use std::path::Path;
 
 use tierstone::{Admission, Compression, Durability, Options, Tier};
 use tierstone_tests::kill::kill_test;
-use tierstone_tests::model::{Tally, crash_test, model_test};
+use tierstone_tests::model::{Spilling, Tally, crash_test, model_test};
 
 use crate::fixture::{MIB, TORTURE};
 
@@ -26,6 +26,20 @@ fn every_compression_durability_and_tier_gives_the_models_answers() {
             }
         }
     }
+}
+
+#[test]
+fn runs_that_spill_give_the_models_answers() {
+    let mut spills = Spilling::default();
+    for seed in 0..12 {
+        let dir = tempfile::tempdir().unwrap();
+        let options = Options::new().page_size(1 << 10);
+        let options = tierstone::testing::with_usual_spills(options, 1 + seed as usize % 2);
+        let options = tierstone::testing::with_tiny_cache(options, 32 << 10);
+        spills += model_test(seed, &options, Durability::Buffered, dir.path(), 1000);
+    }
+    println!("{spills:?}");
+    assert!(spills.least() > 100, "{spills:?}");
 }
 
 #[test]
@@ -51,6 +65,8 @@ fn simulated_crashes_leave_a_prefix_with_all_that_was_promised() {
                 .all(|&n| n > 100),
         "{tally:?}"
     );
+    println!("{tally:?}");
+    assert!(tally.spills.least() > 100 && tally.onto_spills > 100, "{tally:?}");
 }
 
 #[test]

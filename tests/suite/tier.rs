@@ -77,6 +77,10 @@ fn copies_that_have_diverged_and_a_restored_backup_can_share_one_tier_file() {
     }
     for (dir, len) in [(&first, 999), (&second, 998), (&backup, 1000), (&first, 999)] {
         let db = with_tier(&tier).open(dir).unwrap();
+        // Until then it admits nothing, which on a busy machine may be for most of the reads.
+        while db.stats().tier.zones_to_restore > 0 {
+            std::thread::yield_now();
+        }
         assert!(check_rows(&db, len) > 0.5);
         db.verify().unwrap();
     }

@@ -49,6 +49,10 @@ impl Direct {
         offset.next_multiple_of(self.align as u64)
     }
 
+    pub fn sector_size(&self) -> u64 {
+        self.align as u64
+    }
+
     /// Calls `f` with an aligned buffer that covers the range, its offset in the file, and where
     /// in it the range starts.
     fn with_sectors(

@@ -104,6 +104,11 @@ pub trait File: Send + Sync {
     /// allocated, and keep its size. A kill may then cut a write short at any byte.
     fn map(&mut self);
 
+    /// The least that a read or a write moves on the device, if that is more than was asked for.
+    fn sector_size(&self) -> u64 {
+        1
+    }
+
     /// Fills each buffer from its offset.
     fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> io::Result<()> {
         parts.iter_mut().try_for_each(|(buf, offset)| self.read_at(buf, *offset))

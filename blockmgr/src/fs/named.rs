@@ -48,6 +48,10 @@ impl NamedFile {
         self.named("write", self.file.write_at(buf, offset))
     }
 
+    pub(crate) fn sector_size(&self) -> u64 {
+        self.file.sector_size()
+    }
+
     /// Fills each buffer from its offset, and returns whether it could.
     pub(crate) fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> bool {
         self.file.read_many(parts).is_ok()

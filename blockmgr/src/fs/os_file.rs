@@ -133,6 +133,10 @@ impl File for OsFile {
             self.file.get().ok().filter(|_| self.direct.is_none()).and_then(Mapping::new);
     }
 
+    fn sector_size(&self) -> u64 {
+        self.direct.as_ref().map_or(1, Direct::sector_size)
+    }
+
     fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> io::Result<()> {
         let file = self.file.get()?;
         if self.direct.as_ref().is_some_and(|direct| direct.try_read_many(file, parts)) {

@@ -29,6 +29,7 @@ pub(crate) enum Keep<'a> {
 }
 
 /// It notices when gets go to neighbouring keys, so that whole pages serve them better than rows.
+#[repr(align(128))] // Every miss writes to it.
 pub(super) struct Admission {
     misses: AtomicU32,
     pages_to_keep: AtomicU32,
@@ -52,13 +53,37 @@ impl Admission {
         if self.room.has_free_space() {
             return Keep::PageNow;
         }
+        self.when_full(wish, leaf, has_rows, |related| self.wants_page(related))
+    }
+
+    /// The same before a get reads a leaf that has spills. Its whole page takes several reads, so
+    /// that is kept only on better evidence.
+    pub fn verdict_before_get<'a>(
+        &self,
+        key: &'a [u8],
+        leaf: &mut LeafState,
+        has_rows: bool,
+    ) -> Keep<'a> {
+        if self.room.resident() < self.budget.limit / 4 * 3 {
+            return Keep::PageNow;
+        }
+        self.when_full(Keep::Row(key), leaf, has_rows, |related| related)
+    }
+
+    /// `wants_page` learns whether the leaf has only just missed.
+    fn when_full<'a>(
+        &self,
+        wish: Keep<'a>,
+        leaf: &mut LeafState,
+        has_rows: bool,
+        wants_page: impl FnOnce(bool) -> bool,
+    ) -> Keep<'a> {
         let now = self.misses.fetch_add(1, Relaxed);
         let since = leaf.last_miss.replace(now).map(|last| u64::from(now.wrapping_sub(last)));
-        let window = self.room.pages() / RELATED_WITHIN;
-        let related = since.is_some_and(|misses| misses <= window);
+        let related = since.is_some_and(|misses| misses <= self.room.pages() / RELATED_WITHIN);
         match wish {
             _ if self.room.is_over_limit() => Keep::Nothing,
-            Keep::Row(_) if self.wants_page(related) => Keep::PageNow,
+            Keep::Row(_) if wants_page(related) => Keep::PageNow,
             // Rows are so small that being choosy pays only once they have much of the cache.
             Keep::Row(_) if self.budget.get(Gauge::Excerpts) < self.budget.get(Gauge::Clean) => {
                 wish

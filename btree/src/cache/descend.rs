@@ -9,7 +9,7 @@ use super::Parts;
 use super::storage::Storage;
 use crate::memory::{Memory, Ref, Shared};
 use crate::node::{Inner, NODE_LINES, Node, Nodes, Side};
-use crate::page::{KeyRange, TOP};
+use crate::page::{Child, Key, KeyRange, TOP};
 
 pub(super) struct Descent {
     closed: AtomicBool,
@@ -79,7 +79,7 @@ impl Descent {
 
     /// Brings a child into memory: a leaf without its rows, an inner node from its block.
     /// `None` means that the parent has been retired.
-    pub fn load_child(&self, parent: &Inner, i: usize) -> Result<Option<Shared<Node>>> {
+    fn load_child(&self, parent: &Inner, i: usize) -> Result<Option<Shared<Node>>> {
         if parent.level == 1 {
             return Ok(parent.leaf_at(i, &self.memory));
         }
@@ -108,10 +108,51 @@ impl Descent {
         }
     }
 
+    /// A key from `from` on whose parent may have spills, before which none has any. It reads only
+    /// the inner pages that lead to spills. `start` is the first key of `node`.
+    pub fn next_spilled(&self, node: &Inner, start: &[u8], from: &[u8]) -> Result<Option<Key>> {
+        let here = || Ok(Some(Key::from_slice(start.max(from))));
+        if node.level == 1 {
+            let state = node.latch.lock();
+            return if state.retired || state.has_spills() { here() } else { Ok(None) };
+        }
+        for i in node.route(from, Side::At)..node.slots.len() {
+            // A child's flag is out of date only while that child is in memory.
+            let state = node.latch.lock();
+            if !state.retired && node.slots[i].is_empty() && state.children[i].spills == 0 {
+                continue;
+            }
+            drop(state);
+            let start = node.start_of(i, start);
+            let Some(child) = self.load_child(node, i)? else {
+                return Ok(Some(Key::from_slice(from.max(&start[..]))));
+            };
+            if let Some(key) = self.next_spilled(child.inner(), &start, from)? {
+                return Ok(Some(key));
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn wander(
+        &self,
+        top: &Shared<Node>,
+        mut turn: impl FnMut(usize) -> usize,
+    ) -> Result<Option<Key>> {
+        let (mut node, mut start) = (top.clone(), Key::new());
+        while let Node::Inner(inner) = &*node {
+            let i = turn(inner.slots.len());
+            start = inner.start_of(i, &start);
+            let Some(child) = self.load_child(inner, i)? else { return Ok(None) };
+            node = child;
+        }
+        Ok(Some(start))
+    }
+
     fn read_inner(&self, address: Address, parent_level: u8) -> Result<Shared<Node>> {
         let budget = self.memory.budget();
         if parent_level == TOP && address.is_none() {
-            return Ok(Inner::above(budget, 1, Address::NONE));
+            return Ok(Inner::above(budget, 1, Child::default()));
         }
         Ok(Inner::loaded(budget, self.storage.read_inner(address, parent_level)?))
     }

@@ -1,4 +1,4 @@
-//! Reading a leaf's block for a reader, and linking in what is to stay of it.
+//! Reading the block of a leaf that has no spills, and linking in what is to stay of it.
 //!
 //! The leaf is not claimed, so its block may be freed and reused during the read. Whatever was
 //! read, or went wrong, counts only if the leaf has not been retired by then.
@@ -6,17 +6,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::{Address, BlockReader, Result};
 
 use super::admission::{Admission, Keep};
-use super::room::Room;
+use super::layers::spill_blocks;
 use super::storage::Storage;
 use crate::memory::{Guard, Memory, Shared};
 use crate::node::{Base, Inner, Leaf, Node, Path, Selection, is_most_of};
 
 /// The blocks of the leaves under `top` that have no base, among the siblings of that for `key`
-/// that `choose` picks by their place in the parent.
+/// that `choose` picks by their place in the parent. Those of their spills come first.
 pub(crate) fn unread_siblings(
     top: &Node,
     key: &[u8],
@@ -26,19 +25,29 @@ pub(crate) fn unread_siblings(
     let Some((parent, at)) = Path::new(top, key, guard).leaf_parent() else { return Vec::new() };
     let unread = |&i: &usize| parent.slots[i].load(guard).is_none_or(|n| n.leaf().base.is_empty());
     let state = parent.latch.lock();
-    let chosen = choose(parent, at).take_while(|&i| i < parent.slots.len());
-    chosen.filter(unread).map(|i| state.children[i].address).collect()
+    let chosen: Vec<_> =
+        choose(parent, at).take_while(|&i| i < parent.slots.len()).filter(unread).collect();
+    let spills =
+        state.spills.stack(chosen.iter().fold(0, |bits, &i| bits | state.children[i].spills));
+    let mut blocks = Vec::new();
+    if !spills.is_empty() {
+        blocks.extend(spill_blocks(
+            &spills,
+            &parent.range_of(chosen[0]..chosen[chosen.len() - 1] + 1),
+        ));
+    }
+    blocks.extend(chosen.into_iter().map(|i| state.children[i].address));
+    blocks
 }
 
 pub(super) struct Fetcher {
-    admission: CachePadded<Admission>,
+    admission: Arc<Admission>,
     storage: Arc<Storage>,
     memory: Arc<Memory>,
 }
 
 impl Fetcher {
-    pub fn new(memory: Arc<Memory>, storage: Arc<Storage>, room: Room) -> Self {
-        let admission = Admission::new(memory.budget().clone(), room).into();
+    pub fn new(memory: Arc<Memory>, storage: Arc<Storage>, admission: Arc<Admission>) -> Self {
         Self { admission, storage, memory }
     }
 

@@ -7,6 +7,8 @@ mod admission;
 mod descend;
 mod evict;
 mod fetch;
+mod fetch_spilled;
+mod layers;
 mod room;
 mod storage;
 
@@ -14,17 +16,21 @@ use std::sync::Arc;
 
 use tierstone_blockmgr::{Address, BlockManager, BlockReader, Result};
 
+use self::admission::Admission;
 pub(crate) use self::admission::Keep;
 use self::descend::Descent;
 use self::evict::Clock;
 use self::fetch::Fetcher;
 pub(crate) use self::fetch::unread_siblings;
+pub(crate) use self::fetch_spilled::Found;
+use self::fetch_spilled::{Fetched, SpilledFetcher};
+pub(crate) use self::layers::{Damage, LeafReader, Spilled, spill_blocks};
 use self::room::Room;
 pub(crate) use self::storage::Storage;
 use crate::memory::{Counter, Memory, Shared};
 use crate::mvcc::Mvcc;
-use crate::node::{Base, Inner, Leaf, Node, Nodes, Side};
-use crate::page::{KeyRange, Large};
+use crate::node::{Base, Inner, Node, Nodes, Side};
+use crate::page::{Key, KeyRange, Large};
 use crate::signal::Signal;
 
 /// A get offers the block manager its leaf's neighbours, in aligned groups of this many.
@@ -45,6 +51,7 @@ pub(crate) struct Cache {
     misses: Counter,
     descent: Descent,
     fetcher: Fetcher,
+    spilled: SpilledFetcher,
     clock: Clock,
     memory: Arc<Memory>,
 }
@@ -54,10 +61,12 @@ impl Cache {
         let memory = parts.memory.clone();
         let room = Room::new(memory.budget().clone(), blocks.clone(), page_size);
         let storage = Arc::new(Storage::new(blocks));
+        let admission = Arc::new(Admission::new(memory.budget().clone(), room.clone()));
         Self {
             misses: Counter::default(),
             descent: Descent::new(parts, storage.clone()),
-            fetcher: Fetcher::new(memory.clone(), storage.clone(), room.clone()),
+            fetcher: Fetcher::new(memory.clone(), storage.clone(), admission.clone()),
+            spilled: SpilledFetcher::new(parts, storage.clone(), admission, page_size),
             clock: Clock::new(parts, storage.clone(), room.clone()),
             room,
             storage,
@@ -97,28 +106,66 @@ impl Cache {
         self.descent.locate(top, key, side, range)
     }
 
-    /// Reads the base of the leaf for `key`, or an excerpt that has that key.
-    pub fn fetch_row(&self, top: &Node, leaf: &Leaf, key: &[u8]) -> Result<Option<Shared<Base>>> {
+    /// A key from `from` on whose parent may have spills. No parent between the two has any.
+    pub fn next_spilled(&self, top: &Node, from: &[u8]) -> Result<Option<Key>> {
+        self.descent.next_spilled(top.inner(), &[], from)
+    }
+
+    /// The first key of the leaf that is reached if `turn` picks among each node's children, given
+    /// their number. `None` means that the tree has moved on.
+    pub fn wander(
+        &self,
+        top: &Shared<Node>,
+        turn: impl FnMut(usize) -> usize,
+    ) -> Result<Option<Key>> {
+        self.descent.wander(top, turn)
+    }
+
+    /// Reads rows of a leaf that have its key, unless the leaf lacks that. `is_intact` says that
+    /// the key is in no lost range. `None` means that the tree has moved on.
+    pub fn fetch_row(&self, found: Found, is_intact: bool) -> Result<Option<Shared<Base>>> {
+        let Found { top, leaf, key } = found;
         let group = |_: &Inner, i: usize| {
             let first = i / NEIGHBOURS * NEIGHBOURS;
             first..first + NEIGHBOURS
         };
         let neighbours = || unread_siblings(top, key, &self.memory.pin(), group);
-        self.fetch(leaf, Keep::Row(key), &mut BlockReader::for_get(), neighbours)
+        self.note_miss();
+        if leaf.is_spilled() {
+            return self.spilled.fetch_row(found, is_intact, &neighbours);
+        }
+        self.fetcher.fetch(leaf, Keep::Row(key), &mut BlockReader::for_get(), neighbours)
     }
 
-    /// Reads a leaf's block. Returns what is kept of it, or else all of it.
-    /// `None` means that the leaf has been retired.
-    pub fn fetch(
+    /// Reads a leaf for a scan of `part` of it, forward or backward. It may narrow `part` at its far
+    /// end. `next` names the blocks that are likely to follow. `None` means that the tree has moved
+    /// on.
+    pub fn fetch_page(
         &self,
-        leaf: &Leaf,
+        found: Found,
+        part: (&mut KeyRange, bool),
         keep: Keep,
-        reader: &mut BlockReader,
-        next: impl FnOnce() -> Vec<Address>,
-    ) -> Result<Option<Shared<Base>>> {
+        reader: &mut LeafReader,
+        next: &dyn Fn() -> Vec<Address>,
+    ) -> Option<Fetched> {
+        self.note_miss();
+        if found.leaf.is_spilled() {
+            return self.spilled.fetch_page(found, part, keep, reader, next);
+        }
+        match self.fetcher.fetch(found.leaf, keep, &mut reader.blocks, next) {
+            Ok(base) => base.map(|base| Fetched { base: Some(base), error: None }),
+            Err(error) => Some(Fetched { base: None, error: Some(error) }),
+        }
+    }
+
+    fn note_miss(&self) {
         self.misses.increment();
         self.make_room();
-        self.fetcher.fetch(leaf, keep, reader, next)
+    }
+
+    /// A key of a parent whose spills have cost readers as much as merging them would.
+    pub fn take_costly_parent(&self) -> Option<Key> {
+        self.spilled.take_costly()
     }
 
     pub fn read_large(&self, large: Large) -> Result<Vec<u8>> {

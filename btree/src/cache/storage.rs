@@ -1,23 +1,25 @@
 //! Pages to and from the block manager.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::sync::RwLock;
-use tierstone_blockmgr::{Address, BlockManager, BlockReader, Result};
+use tierstone_blockmgr::{Address, BlockManager, BlockReader, Error, Result};
 
 use crate::memory::Slice;
-use crate::node::{Inner, Nodes};
-use crate::page::{InnerImage, MAX_PAGE_LEN, Page};
+use crate::node::{Inner, Nodes, Unlinked};
+use crate::page::{InnerImage, Loss, MAX_PAGE_LEN, Page};
 
 pub(crate) struct Storage {
     blocks: Arc<BlockManager>,
     gate: CachePadded<RwLock<()>>,
+    spill_reads: CachePadded<AtomicU64>,
 }
 
 impl Storage {
     pub fn new(blocks: Arc<BlockManager>) -> Self {
-        Self { blocks, gate: CachePadded::default() }
+        Self { blocks, gate: CachePadded::default(), spill_reads: CachePadded::default() }
     }
 
     #[inline]
@@ -40,9 +42,44 @@ impl Storage {
         next: impl FnOnce() -> Vec<Address>,
     ) -> Result<Page> {
         if address.is_none() {
-            return Ok(Page::build([].into_iter()));
+            return Ok(Page::empty());
         }
         self.decode_leaf(address, reader.read(&self.blocks, address, MAX_PAGE_LEN, next)?)
+    }
+
+    /// A page of a spill.
+    pub fn read_spill_page(
+        &self,
+        address: Address,
+        reader: &mut BlockReader,
+        next: impl FnOnce() -> Vec<Address>,
+    ) -> Result<Page> {
+        self.spill_reads.fetch_add(1, Relaxed);
+        self.check_spill_page(address, self.read_page(address, reader, next)?)
+    }
+
+    pub fn check_spill_page(&self, address: Address, page: Page) -> Result<Page> {
+        if page.large_values().next().is_some() {
+            return Err(self.blocks.damage(address, "a spill points to a large value"));
+        }
+        Ok(page)
+    }
+
+    /// How many pages of spills have been read.
+    pub fn spill_reads(&self) -> u64 {
+        self.spill_reads.load(Relaxed)
+    }
+
+    /// The error for reading a key in a lost range.
+    pub fn lost(&self, loss: &Loss) -> Error {
+        let detail = "the rows of a damaged block are lost, until their range or table is deleted";
+        self.blocks.damage_at(loss.offset, detail)
+    }
+
+    /// Frees what a change has taken out of the tree. The caller holds the gate.
+    pub fn free(&self, unlinked: Unlinked) {
+        let spilled = unlinked.spills.iter().flat_map(|spill| spill.index.blocks.iter());
+        unlinked.pages.iter().chain(spilled).for_each(|&address| self.blocks.free(address));
     }
 
     pub fn read_inner(&self, address: Address, parent_level: u8) -> Result<InnerImage> {
@@ -68,6 +105,7 @@ impl Storage {
     /// Their inner children have been written, and the caller holds the gate.
     pub fn write_inners(&self, nodes: &Nodes, inners: &[(&Inner, &[u8])]) -> Result<()> {
         let (mut blocks, mut written) = (self.blocks.writer(), Vec::new());
+        blocks.expect(inners.iter().map(|(node, _)| node.size() as u64).sum::<u64>() / 2);
         for &(node, key) in inners {
             let state = node.latch.lock();
             if state.changes > 0 && !state.retired {

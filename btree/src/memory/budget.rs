@@ -19,13 +19,20 @@ pub(crate) enum Gauge {
     Inner,
     /// Overlays, which must be reconciled, and tombstones, which must be swept.
     Dirty,
-    /// Not memory: the disk space that doing so would take.
+    /// The part of [`Gauge::Clean`] that is leaves with an overlay, and so cannot be dropped.
+    DirtyLeaves,
+    /// Pages of spills that scans keep for their next leaves. Nothing can evict those, so they have
+    /// a limit of their own.
+    HeldByScans,
+    /// Not memory: the disk space that sweeps, and reconciliations under way, may take.
     Disk,
+    /// Not memory: the blocks of leaves that must be reconciled, since no spill takes a large value.
+    LargeValues,
 }
 
 pub(crate) struct Budget {
     pub limit: u64,
-    gauges: [CachePadded<AtomicU64>; 5],
+    gauges: [CachePadded<AtomicU64>; 8],
 }
 
 impl Budget {
@@ -55,13 +62,23 @@ impl Budget {
     }
 
     /// Background reconciliation starts above this much of [`Gauge::Dirty`].
+    #[inline]
     pub fn dirty_trigger(&self) -> u64 {
-        self.limit / 2
+        self.left_for_overlays(27).clamp(self.limit / 4, self.limit / 2)
     }
 
     /// Writers must help above this much.
+    #[inline]
     pub fn dirty_limit(&self) -> u64 {
-        self.limit / 8 * 5
+        self.left_for_overlays(29).clamp(self.limit / 16 * 5, self.limit / 8 * 5)
+    }
+
+    /// What is left of so many 32nds, after the nodes that every write needs. With more in
+    /// overlays, eviction would search the whole cache for the little that it can drop.
+    #[inline]
+    fn left_for_overlays(&self, share: u64) -> u64 {
+        let needed = self.get(Gauge::Inner) + self.get(Gauge::DirtyLeaves);
+        (self.limit / 32 * share).saturating_sub(needed)
     }
 
     /// Threads wait for the epoch to advance above this many retired bytes.
@@ -82,9 +99,24 @@ impl Charge {
         self.bytes.load(Relaxed)
     }
 
+    /// Another charge against the same budget.
+    pub fn beside(&self, gauge: Gauge, bytes: usize) -> Self {
+        self.budget.charge(gauge, bytes)
+    }
+
+    /// The gauge that its budget has for something else.
+    pub fn other(&self, gauge: Gauge) -> &AtomicU64 {
+        &self.budget.gauges[gauge as usize]
+    }
+
+    /// All that is charged to its gauge.
+    pub fn total(&self) -> u64 {
+        self.budget.get(self.gauge)
+    }
+
     /// Whether its gauge takes so little of the cache that saving time matters more than space.
     pub fn is_plentiful(&self) -> bool {
-        self.budget.get(self.gauge) < self.budget.limit / 8
+        self.total() < self.budget.limit / 8
     }
 
     pub fn add(&self, bytes: usize) {

@@ -77,15 +77,15 @@ impl Epochs {
 }
 
 /// A [`Shared`] of any type, which can only be dropped.
-struct Unlinked {
+struct Erased {
     pointer: NonNull<()>,
     drop: unsafe fn(NonNull<()>),
 }
 
 // SAFETY: `new` takes only what may be dropped on any thread.
-unsafe impl Send for Unlinked {}
+unsafe impl Send for Erased {}
 
-impl Unlinked {
+impl Erased {
     fn new<T: Send + Sync + 'static>(shared: Shared<T>) -> Self {
         // SAFETY: it is called once, with the pointer that is stored beside it.
         let drop = |pointer: NonNull<()>| drop(unsafe { Shared::<T>::from_raw(pointer.cast()) });
@@ -93,7 +93,7 @@ impl Unlinked {
     }
 }
 
-impl Drop for Unlinked {
+impl Drop for Erased {
     fn drop(&mut self) {
         // SAFETY: `new` paired the two, and this is their only use.
         unsafe { (self.drop)(self.pointer) }
@@ -103,7 +103,7 @@ impl Drop for Unlinked {
 /// What one operation has unlinked. Dropping it hands all of that to the collector.
 pub(crate) struct Garbage<'a> {
     epochs: &'a Epochs,
-    unlinked: Vec<Unlinked>,
+    unlinked: Vec<Erased>,
     /// The memory that it keeps alive.
     pub bytes: u64,
 }
@@ -168,7 +168,7 @@ impl<T: Send + Sync + 'static> Slot<T> {
         let old = self.pointer.swap(into_raw(content), Ordering::AcqRel);
         if let Some(old) = NonNull::new(old) {
             // SAFETY: it came from `into_raw`, and the swap gave the slot's count to us alone.
-            garbage.unlinked.push(Unlinked::new(unsafe { Shared::from_raw(old) }));
+            garbage.unlinked.push(Erased::new(unsafe { Shared::from_raw(old) }));
         }
     }
 }

@@ -10,8 +10,8 @@ mod source;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tierstone_blockmgr::Pin;
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_blockmgr::{Address, Pin};
 
 pub(crate) use self::ranges::Ranges;
 use self::ranges::{Load, Tombstone};
@@ -20,7 +20,7 @@ use self::snapshot::{Frozen, Registry};
 pub(crate) use self::source::Source;
 use crate::memory::{Guard, Memory, Ref, Shared, Slot};
 use crate::node::Inner;
-use crate::page::{Commit, KeyRange, TOP};
+use crate::page::{Child, Commit, KeyRange, Loss, Losses, TOP};
 
 pub(crate) struct Mvcc {
     registry: Arc<Registry>,
@@ -31,10 +31,11 @@ pub(crate) struct Mvcc {
 }
 
 impl Mvcc {
-    pub fn new(memory: Arc<Memory>, visible: Commit) -> Self {
+    pub fn new(memory: Arc<Memory>, visible: Commit, losses: Losses) -> Self {
         let registry = Arc::<Registry>::default();
         registry.publish(visible);
-        let ranges = Slot::new(Some(Shared::new(Ranges::default())));
+        let ranges =
+            Slot::new(Some(Shared::new(Ranges { losses: Arc::new(losses), ..Ranges::default() })));
         Self { registry, ranges, changing: Mutex::default(), memory }
     }
 
@@ -85,7 +86,7 @@ impl Mvcc {
     }
 
     /// Moves the oldest snapshot to the tree under `root`, whose blocks `pin` keeps.
-    pub fn freeze(&self, snapshot: &Snapshot, root: Address, pin: Pin) {
+    pub fn freeze(&self, snapshot: &Snapshot, root: Child, pin: Pin) {
         let ranges = Ranges { tombstones: Vec::new(), ..Ranges::clone(&self.current_ranges()) };
         let top = Inner::above(self.memory.budget(), TOP, root);
         snapshot.freeze(Frozen { top, ranges: Shared::new(ranges), _pin: pin });
@@ -122,9 +123,44 @@ impl Mvcc {
     pub fn drop_ranges(&self, horizon: Commit) {
         let released = self.current_ranges().due(horizon).map(Tombstone::release).sum();
         self.change_ranges(released, |ranges| {
+            let mut losses = Losses::clone(&ranges.losses);
+            ranges.due(horizon).flat_map(|swept| &swept.ranges).for_each(|r| losses.remove(r));
+            ranges.losses = Arc::new(losses);
             ranges.tombstones.retain(|tombstone| tombstone.commit > horizon);
             ranges.loads.retain(|load| load.until > horizon);
         });
+    }
+
+    /// Notes what a damaged block has cost, before it leaves the tree. `orphans` says that it may
+    /// have pointed to other blocks.
+    pub fn lose(&self, loss: Loss, orphans: bool) {
+        tracing::error!(offset = loss.offset, "the rows of a damaged block are lost");
+        self.change_ranges(0, |ranges| {
+            let losses = Arc::make_mut(&mut ranges.losses);
+            losses.add(loss);
+            losses.orphanings += u64::from(orphans);
+        });
+    }
+
+    /// Forgets the losses in `unused`, where no reader looks unless a tombstone is there too. It
+    /// does nothing if the losses are no longer `seen`. Returns whether it forgot any.
+    pub fn forget_losses(&self, seen: &Losses, unused: &[KeyRange]) -> bool {
+        let mut forgot = false;
+        self.change_ranges(0, |ranges| {
+            let needless = unused.iter().flat_map(|range| ranges.lost_within(range, Commit::MAX));
+            let mut losses = Losses::clone(&ranges.losses);
+            needless.for_each(|loss| losses.remove(&loss.range));
+            forgot = *ranges.losses == *seen && losses != *seen;
+            if forgot {
+                ranges.losses = Arc::new(losses);
+            }
+        });
+        forgot
+    }
+
+    /// Notes that the blocks left by so many orphanings have been freed.
+    pub fn forget_orphanings(&self, count: u64) {
+        self.change_ranges(0, |ranges| Arc::make_mut(&mut ranges.losses).orphanings -= count);
     }
 
     /// Hides `range` from all readers, until [`Mvcc::end_load`].

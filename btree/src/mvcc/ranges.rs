@@ -6,11 +6,14 @@
 //!
 //! A bulk load writes full leaves straight to disk, so its range is hidden from readers before the
 //! commit that ends it.
+//!
+//! A *lost range* is where a damaged block was. A key there that has no row, not even a deletion,
+//! reads as an error, until a range tombstone covers it.
 
 use std::sync::Arc;
 
 use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
-use crate::page::{Commit, KeyRange};
+use crate::page::{Commit, KeyRange, Loss, Losses};
 
 pub(crate) struct Tombstone {
     pub commit: Commit,
@@ -62,12 +65,13 @@ pub(crate) struct Ranges {
     pub version: u64,
     pub tombstones: Vec<Arc<Tombstone>>,
     pub loads: Vec<Load>,
+    pub losses: Arc<Losses>,
 }
 
 impl Ranges {
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.tombstones.is_empty() && self.loads.is_empty()
+        self.tombstones.is_empty() && self.loads.is_empty() && self.losses.lost.is_empty()
     }
 
     /// The tombstones up to `at`.
@@ -94,6 +98,21 @@ impl Ranges {
 
     /// Whether any of the ranges holds `key`.
     pub fn touch(&self, key: &[u8]) -> bool {
-        self.deleted(key, Commit::MAX).is_some() || self.loads.iter().any(|v| v.range.contains(key))
+        self.deleted(key, Commit::MAX).is_some()
+            || self.loads.iter().any(|v| v.range.contains(key))
+            || self.losses.find(key).is_some()
+    }
+
+    /// What a reader at `at` finds lost of `range`, ascending.
+    pub fn lost_within(&self, range: &KeyRange, at: Commit) -> Vec<Loss> {
+        let mut losses = Losses { lost: self.losses.within(range).to_vec(), orphanings: 0 };
+        if !losses.lost.is_empty() {
+            self.due(at).flat_map(|tombstone| &tombstone.ranges).for_each(|r| losses.remove(r));
+        }
+        losses.lost.retain_mut(|loss| {
+            loss.range.clip(range);
+            !loss.range.is_empty()
+        });
+        losses.lost
     }
 }

@@ -30,7 +30,7 @@ struct View {
 /// A snapshot's own tree: blocks that no longer change, cached under the same budget.
 pub(crate) struct Frozen {
     pub top: Shared<Node>,
-    /// The bulk loads only. The tombstones that it can see have been swept.
+    /// The bulk loads and the losses. The tombstones that it can see have been swept.
     pub ranges: Shared<Ranges>,
     pub _pin: Pin,
 }

@@ -1,4 +1,4 @@
-//! A leaf's rows in memory: all that its block has, or an *excerpt* of the hot ones.
+//! A leaf's rows in memory: all that its block and its spills have, or an *excerpt* of the hot ones.
 //!
 //! Hot rows are scattered over cold pages, so a full cache holds several times as many of them
 //! without their neighbours. An excerpt says nothing of the keys that it lacks.
@@ -78,9 +78,13 @@ impl Base {
         self.charge.as_ref().map_or(0, Charge::release)
     }
 
+    /// An excerpt of all of `page`.
+    pub fn excerpt_of(budget: &Arc<Budget>, page: Page) -> Shared<Self> {
+        Self::charged(budget, Gauge::Excerpts, page)
+    }
+
     pub fn excerpt(budget: &Arc<Budget>, page: &Page, rows: &[(usize, u8)]) -> Shared<Self> {
-        let excerpt =
-            Self::charged(budget, Gauge::Excerpts, page.select(rows.iter().map(|row| row.0)));
+        let excerpt = Self::excerpt_of(budget, page.select(rows.iter().map(|row| row.0)));
         excerpt.inherit(rows.iter().map(|row| row.1).enumerate());
         excerpt
     }

@@ -1,16 +1,20 @@
 //! Inner nodes, and what they are built from.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use tierstone_blockmgr::Address;
 use tierstone_blockmgr::sync::Mutex;
 
 use super::base::Heat;
 use super::leaf::Leaf;
+use super::overlay::Overlay;
+use super::spills::Spills;
 use crate::memory::{
     ALLOCATION_OVERHEAD, Budget, Charge, Garbage, Gauge, Guard, Memory, Shared, Slice, Slot,
 };
-use crate::page::{Child, Commit, InnerImage, Key, Page, ROW_OVERHEAD, Stored};
+use crate::page::{
+    Child, Commit, InnerImage, Key, KeyRange, Page, ROW_OVERHEAD, Stored, encode_inner,
+};
 
 pub(crate) const NODE_MEMORY: usize = size_of::<Node>() + 2 * ALLOCATION_OVERHEAD;
 
@@ -27,6 +31,11 @@ impl Entry {
     /// Its share of a page.
     pub fn size(&self) -> usize {
         self.start.len() + ROW_OVERHEAD + Child::LEN
+    }
+
+    /// Whether it is a leaf that has no rows anywhere, and only keeps its range from its neighbours.
+    pub fn is_void(&self) -> bool {
+        self.node.is_none() && self.child == Child::default()
     }
 }
 
@@ -77,9 +86,25 @@ pub(crate) struct Inner {
 
 pub(crate) struct InnerState {
     pub children: Slice<Child>,
+    pub spills: Spills,
     /// Changes since it was read or written.
     pub changes: u64,
     pub retired: bool,
+}
+
+impl InnerState {
+    /// Whether there is a spill in it or, as they were last written, under its children.
+    pub fn has_spills(&self) -> bool {
+        self.children.iter().any(|child| child.spills != 0)
+    }
+}
+
+/// A leaf with versions to reconcile.
+pub(crate) struct DirtyLeaf {
+    /// Its place in its parent.
+    pub at: usize,
+    pub node: Shared<Node>,
+    pub overlay: Shared<Overlay>,
 }
 
 impl Inner {
@@ -89,7 +114,8 @@ impl Inner {
         slots: Slice<Slot<Node>>,
         changes: u64,
     ) -> Shared<Node> {
-        let InnerImage { level, children, keys } = image;
+        let InnerImage { level, children, spills, keys } = image;
+        let spills = Spills::loaded(budget, spills);
         let per_child = size_of::<Child>() + size_of::<Slot<Node>>();
         let memory =
             NODE_MEMORY + keys.bytes().len() + slots.len() * per_child + 3 * ALLOCATION_OVERHEAD;
@@ -97,7 +123,7 @@ impl Inner {
             level,
             keys,
             slots,
-            latch: Mutex::new(InnerState { children, changes, retired: false }),
+            latch: Mutex::new(InnerState { children, spills, changes, retired: false }),
             heat: Heat::default(),
             charge: budget.charge(Gauge::Inner, memory),
         }))
@@ -110,11 +136,11 @@ impl Inner {
     }
 
     /// A node with one child, that needs no block to be made again.
-    pub fn above(budget: &Arc<Budget>, level: u8, address: Address) -> Shared<Node> {
-        let keys = Page::build([].into_iter());
+    pub fn above(budget: &Arc<Budget>, level: u8, child: Child) -> Shared<Node> {
+        let keys = Page::empty();
         Self::loaded(
             budget,
-            InnerImage { level, children: Slice::from_fn(1, |_| Child::at(address)), keys },
+            InnerImage { level, children: Slice::from_fn(1, |_| child), spills: Vec::new(), keys },
         )
     }
 
@@ -123,19 +149,11 @@ impl Inner {
         let keys = Page::build(entries[1..].iter().map(|e| (&e.start[..], Stored::Inline(&[]))));
         let children = Slice::from_fn(entries.len(), |i| entries[i].child);
         let slots = Slice::from_fn(entries.len(), |i| Slot::new(entries[i].node.take()));
-        Self::assemble(budget, InnerImage { level, children, keys }, slots, 1)
+        Self::assemble(budget, InnerImage { level, children, spills: Vec::new(), keys }, slots, 1)
     }
 
     pub fn encode(&self, state: &InnerState) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(3 + self.size());
-        bytes.push(self.level);
-        bytes.extend_from_slice(&(state.children.len() as u16).to_le_bytes());
-        for child in state.children.iter() {
-            bytes.extend_from_slice(&child.address.0);
-            bytes.push(child.has_large.into());
-        }
-        bytes.extend_from_slice(self.keys.bytes());
-        bytes
+        encode_inner(self.level, &state.children, state.spills.indexes(), &self.keys)
     }
 
     pub fn size(&self) -> usize {
@@ -174,17 +192,47 @@ impl Inner {
         })
     }
 
-    /// Its leaves that have versions up to `horizon`: a key of each, and the size of its overlay.
-    pub fn dirty_leaves(&self, horizon: Commit, guard: &Guard) -> Vec<(Key, u64)> {
-        let dirty = |slot: &Slot<Node>| {
-            let overlay = slot.load(guard)?.get().leaf().overlay.load(guard)?;
-            (overlay.oldest() <= horizon).then(|| (overlay.first_key(), overlay.bytes()))
+    /// Its leaves that have versions up to `horizon`.
+    pub fn dirty_leaves(&self, horizon: Commit, guard: &Guard) -> Vec<DirtyLeaf> {
+        let dirty = |(at, slot): (usize, &Slot<Node>)| {
+            let node = slot.load(guard)?;
+            let overlay = node.get().leaf().overlay_up_to(horizon, guard)?;
+            Some(DirtyLeaf { at, node: node.share(), overlay: overlay.share() })
         };
-        self.slots.iter().filter(|_| self.level == 1).filter_map(dirty).collect()
+        let slots = if self.level == 1 { &self.slots[..] } else { &[] };
+        slots.iter().for_each(|slot| slot.prefetch(2));
+        slots
+            .iter()
+            .filter_map(|slot| slot.load(guard))
+            .for_each(|node| node.leaf().prefetch_overlay());
+        slots.iter().enumerate().filter_map(dirty).collect()
     }
 
-    /// Retires the node, and returns its children for the nodes that replace it.
-    pub fn dissolve(&self, guard: &Guard, garbage: &mut Garbage) -> Vec<Entry> {
+    pub fn has_dirty_leaves(&self, horizon: Commit, guard: &Guard) -> bool {
+        let mut nodes = self.slots.iter().filter_map(|slot| slot.load(guard));
+        self.level == 1 && nodes.any(|node| node.leaf().overlay_up_to(horizon, guard).is_some())
+    }
+
+    /// Whether `leaf` is its child `i`.
+    pub fn has_leaf_at(&self, i: usize, leaf: &Leaf, guard: &Guard) -> bool {
+        let node = self.slots.get(i).and_then(|slot| slot.load(guard));
+        node.is_some_and(|node| std::ptr::eq(node.leaf(), leaf))
+    }
+
+    /// The keys of its children `span`, but for the bounds that it has from its own parent.
+    pub fn range_of(&self, span: Range<usize>) -> KeyRange {
+        let mut range = KeyRange::all();
+        if span.start > 0 {
+            range.start = self.keys.key(span.start - 1);
+        }
+        if span.end <= self.keys.count() {
+            range.end = self.keys.key(span.end - 1);
+        }
+        range
+    }
+
+    /// Retires the node, and returns its children and its spills for the nodes that replace it.
+    pub fn dissolve(&self, guard: &Guard, garbage: &mut Garbage) -> (Vec<Entry>, Spills) {
         let mut state = self.latch.lock();
         state.retired = true;
         garbage.bytes += self.charge.release();
@@ -193,6 +241,6 @@ impl Inner {
             child: state.children[i],
             node: self.slots[i].get(guard),
         };
-        (0..self.slots.len()).map(entry).collect()
+        ((0..self.slots.len()).map(entry).collect(), std::mem::take(&mut state.spills))
     }
 }

@@ -8,13 +8,13 @@ use tierstone_blockmgr::sync::{AtomicU64, Mutex};
 use super::base::{Base, Heat};
 use super::inner::{NODE_MEMORY, Node};
 use super::overlay::{Overlay, prefetch_hinted};
-use crate::memory::{Budget, Charge, Garbage, Gauge, Guard, Memory, Shared, Slot, prefetch};
-use crate::page::{Child, Commit, Stored, hash};
+use crate::memory::{Budget, Charge, Garbage, Gauge, Guard, Memory, Ref, Shared, Slot, prefetch};
+use crate::page::{Child, Commit, LARGEST_INLINE, Stored, hash};
 
 /// The fields that a read uses come first, to share cache lines.
 #[repr(C)]
 pub(crate) struct Leaf {
-    /// All the rows of its block. It is filled under the latch, and evicted at any time.
+    /// All the rows of its block and its spills. It is filled under the latch, and evicted at any time.
     pub base: Slot<Base>,
     /// Where the base's or the excerpt's bytes are, so that both hops are fetched at once.
     bytes_hint: AtomicUsize,
@@ -28,6 +28,7 @@ pub(crate) struct Leaf {
     pub excerpt: Slot<Base>,
     /// From the reads that need the whole base: scans, and those of keys that it lacks.
     pub heat: Heat,
+    /// As its parent had it. Its bits of spills change there, but never to or from none.
     pub child: Child,
     pub latch: Mutex<LeafState>,
     /// Held by whoever is reconciling the leaf. Writers go on meanwhile.
@@ -85,12 +86,18 @@ impl Leaf {
         }))
     }
 
+    /// Whether some of its rows are in its parent's spills.
+    #[inline]
+    pub fn is_spilled(&self) -> bool {
+        self.child.spills != 0
+    }
+
     /// Whether it has a base or an excerpt.
     pub fn has_rows(&self) -> bool {
         !self.base.is_empty() || !self.excerpt.is_empty()
     }
 
-    /// What its block has under `key`, if the rows in memory can tell. That counts as a use.
+    /// What its blocks have under `key`, if the rows in memory can tell. That counts as a use.
     #[inline]
     pub fn find_resident<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Option<Stored<'g>>> {
         let base = self.base.load(guard);
@@ -123,7 +130,8 @@ impl Leaf {
     /// Adds a version, and returns the size of all. The leaf is latched, or not yet in the tree.
     pub fn add(&self, memory: &Memory, key: &[u8], commit: Commit, value: Option<&[u8]>) -> u64 {
         if self.overlay.is_empty() {
-            self.overlay.replace(Some(self.new_overlay(memory.budget())), &mut memory.garbage());
+            self.overlay
+                .replace(Some(Shared::new(Overlay::new(memory.budget()))), &mut memory.garbage());
         }
         let guard = memory.pin();
         let overlay = self.overlay.load(&guard).expect("it was just made");
@@ -141,10 +149,22 @@ impl Leaf {
         if filter & bits != bits {
             self.filter[word].store(filter | bits, Relaxed);
         }
+        if value.is_some_and(|value| value.len() > LARGEST_INLINE) {
+            overlay.note_large_value(self.disk_cost());
+        }
         let hint = overlay.insert(key, commit, value);
         if hint != self.keys_hint.load(Relaxed) {
             self.keys_hint.store(hint, Relaxed);
         }
+    }
+
+    /// Its overlay, if that has versions up to `horizon`.
+    pub fn overlay_up_to<'g>(
+        &'g self,
+        horizon: Commit,
+        guard: &'g Guard,
+    ) -> Option<Ref<'g, Overlay>> {
+        self.overlay.load(guard).filter(|overlay| overlay.oldest() <= horizon)
     }
 
     /// False only if the overlay has no published version of `key`.
@@ -166,11 +186,6 @@ impl Leaf {
             self.overlay.prefetch(3);
             prefetch_hinted(self.keys_hint.load(Relaxed));
         }
-    }
-
-    /// An overlay for this leaf, not yet linked.
-    pub fn new_overlay(&self, budget: &Arc<Budget>) -> Shared<Overlay> {
-        Shared::new(Overlay::new(budget, self.disk_cost()))
     }
 
     /// The disk space that reconciling it takes: the old block again, and the rounding of a split.

@@ -1,33 +1,43 @@
-//! The tree in memory: leaves with their overlays, the inner nodes above them, and its shape.
+//! The tree in memory: leaves with their overlays, inner nodes with their spills, and its shape.
 //!
 //! It calls `page` and `memory`, and does no I/O. A node's keys never change. To split or merge
 //! it, new nodes take its place and it is *retired*: it takes no more writes, but a reader that
 //! has reached it still finds it whole. A node's range only ever widens, when an empty neighbour
 //! is removed.
 
+mod attach;
 mod base;
 mod inner;
 mod leaf;
 mod overlay;
 mod path;
+mod spills;
 mod splice;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use tierstone_blockmgr::Address;
 use tierstone_blockmgr::sync::Mutex;
+use tierstone_blockmgr::{Address, Manifest, Result};
 
+pub(crate) use self::attach::{Attachment, SpilledLeaf};
 pub(crate) use self::base::{Base, Selection, is_most_of};
-pub(crate) use self::inner::{Entry, Inner, Node, Side};
+pub(crate) use self::inner::{DirtyLeaf, Entry, Inner, InnerState, Node, Side};
 pub(crate) use self::leaf::{Leaf, LeafState};
 pub(crate) use self::overlay::{Mark, Overlay, Place, Version, oldest_first};
 use self::path::next_parent_below;
 pub(crate) use self::path::{NODE_LINES, Path, resident_leaf};
+pub(crate) use self::spills::{Spill, SpillStack, Spills};
 use self::splice::Splice;
+pub(crate) use self::splice::{Refusal, Unlinked};
 use crate::memory::{Garbage, Guard, Memory, Shared};
-use crate::page::{Child, Commit, KeyRange, TOP, narrow};
+use crate::page::{Child, Commit, Key, KeyRange, TOP, narrow};
+
+/// Every split copies the parent, every cold write keeps one in memory, and merging a parent's
+/// spills writes all its leaves.
+const LARGEST_INNER: usize = 4 << 10;
 
 /// A leaf and its range.
 pub(crate) type Member = (Shared<Node>, KeyRange);
@@ -38,16 +48,17 @@ pub(crate) struct Nodes {
     /// Held, never across I/O, to replace or unlink inner nodes.
     shape: CachePadded<Mutex<()>>,
     inner_size: usize,
+    spilled: CachePadded<AtomicU64>,
     memory: Arc<Memory>,
 }
 
 impl Nodes {
-    pub fn new(memory: Arc<Memory>, root: Address, page_size: usize) -> Self {
+    pub fn new(memory: Arc<Memory>, manifest: &Manifest, page_size: usize) -> Self {
         Self {
-            top: Inner::above(memory.budget(), TOP, root),
+            top: Inner::above(memory.budget(), TOP, Child::root_of(manifest)),
             shape: CachePadded::default(),
-            // Every split copies the parent, and every cold write keeps one in memory.
-            inner_size: page_size / 2,
+            inner_size: (page_size / 2).min(LARGEST_INNER),
+            spilled: AtomicU64::new(manifest.spilled).into(),
             memory,
         }
     }
@@ -81,12 +92,23 @@ impl Nodes {
         next_parent_below(top, &KeyRange::all(), from, &self.memory.pin())
     }
 
+    /// The parents from `from` on that have versions up to `horizon`, with their ranges.
+    pub fn dirty_parents(
+        &self,
+        mut from: Key,
+        horizon: Commit,
+    ) -> impl Iterator<Item = (Shared<Node>, KeyRange)> {
+        let all = std::iter::from_fn(move || {
+            self.next_parent(&self.top, &from).inspect(|(_, range)| from = range.end.clone())
+        });
+        all.filter(move |(parent, _)| parent.inner().has_dirty_leaves(horizon, &self.memory.pin()))
+    }
+
     /// Whether the leaf for `key` has versions up to `horizon`.
     pub fn is_dirty(&self, key: &[u8], horizon: Commit) -> bool {
         let guard = self.memory.pin();
         let leaf = resident_leaf(&self.top, key, &guard);
-        leaf.and_then(|node| node.get().leaf().overlay.load(&guard))
-            .is_some_and(|overlay| overlay.oldest() <= horizon)
+        leaf.is_some_and(|node| node.leaf().overlay_up_to(horizon, &guard).is_some())
     }
 
     /// The leaves that `choose` picks by their place in the parent of the leaf for `key`, with
@@ -108,20 +130,101 @@ impl Nodes {
         })
     }
 
-    /// Puts `new` in place of the latched leaves `old`, the first of which holds `key`. Adds the
-    /// blocks of replaced inner pages to `freed`. Fails if `old` no longer share a parent.
+    /// Runs `f` on the latched parent of `leaf`, which is under `top` and holds `key`, and on the
+    /// leaf's place there. `None` means that the tree has moved on.
+    pub fn with_parent<R>(
+        &self,
+        top: &Node,
+        (leaf, key): (&Leaf, &[u8]),
+        f: impl FnOnce(&Inner, &InnerState, usize) -> R,
+    ) -> Option<R> {
+        let guard = self.memory.pin();
+        if let Some((parent, at)) = Path::new(top, key, &guard).leaf_parent() {
+            let state = parent.latch.lock();
+            if !state.retired && parent.has_leaf_at(at, leaf, &guard) {
+                return Some(f(parent, &state, at));
+            }
+        }
+        drop(guard);
+        self.await_successors();
+        None
+    }
+
+    /// Puts `new`, which is not empty, in place of the claimed leaves `old`. The first of those
+    /// holds `key`, and those that `new` does not take over are latched.
     pub fn splice(
         &self,
         key: &[u8],
         old: &[&Leaf],
         new: Vec<Entry>,
-        freed: &mut Vec<Address>,
         garbage: &mut Garbage,
-    ) -> bool {
+    ) -> Result<Unlinked, Refusal> {
         self.with_path(key, |path, guard| {
             Splice { budget: self.memory.budget(), inner_size: self.inner_size, guard }
-                .run(path, old, new, freed, garbage)
+                .run(path, old, new, garbage)
+                .inspect(|unlinked| self.count_spilled(0, unlinked))
         })
+    }
+
+    /// Links a spill into the parent of its leaves.
+    pub fn attach(
+        &self,
+        attachment: Attachment,
+        garbage: &mut Garbage,
+    ) -> Result<Unlinked, Refusal> {
+        let added = attachment.spill.as_ref().map_or(0, |spill| spill.index.stored_bytes());
+        self.with_path(attachment.leaves[0].key, |path, guard| {
+            let (parent, _) = path.leaf_parent().expect("a claimed leaf stays in memory");
+            attachment.apply(parent, guard, garbage).inspect(|gone| self.count_spilled(added, gone))
+        })
+    }
+
+    /// The caller holds the shape lock.
+    fn count_spilled(&self, added: u64, unlinked: &Unlinked) {
+        let gone = unlinked.spills.iter().map(|spill| spill.index.stored_bytes()).sum();
+        self.spilled.store((self.spilled() + added).saturating_sub(gone), Relaxed);
+    }
+
+    /// What all spills take in the file.
+    #[inline]
+    pub fn spilled(&self) -> u64 {
+        self.spilled.load(Relaxed)
+    }
+
+    /// The same for a checkpoint, once every node is written: zero just if there is no spill. The
+    /// count is too high after a damaged parent has gone with its spills.
+    pub fn settle_spilled(&self) -> u64 {
+        let spilled = if self.root().spills == 0 { 0 } else { self.spilled().max(1) };
+        self.spilled.store(spilled, Relaxed);
+        spilled
+    }
+
+    /// Puts an empty subtree in place of the inner page on the way to `key` that is at `offset` and
+    /// not in memory. `before` first learns its range. The page and all under it become orphans.
+    pub fn abandon(&self, key: &[u8], offset: u64, before: impl FnOnce(KeyRange)) {
+        self.with_path(key, |path, guard| {
+            let &(parent, at) = path.steps.last().filter(|(parent, _)| parent.level > 1)?;
+            let mut state = parent.latch.lock();
+            let address = state.children[at].address;
+            if address.offset() != offset || parent.slots[at].load(guard).is_some() {
+                return None;
+            }
+            let mut range = path.range();
+            narrow(&parent.keys, at, &mut range);
+            before(range);
+            let levels = if parent.level == TOP { 1..2 } else { 1..parent.level };
+            let empty = levels.fold(None, |node, level| {
+                Some(Inner::build(
+                    self.memory.budget(),
+                    level,
+                    &mut [Entry { node, ..Entry::default() }],
+                ))
+            });
+            state.children[at] = Child::default();
+            state.changes += 1;
+            parent.slots[at].replace(empty, &mut self.memory.garbage());
+            Some(())
+        });
     }
 
     /// Tells the parent of `node`, whose range holds `key`, that `bytes` have been written for it
@@ -143,6 +246,7 @@ impl Nodes {
             }
             parent.changes += 1;
             state.changes = 0;
+            parent.children[at].spills = state.has_spills().into();
             std::mem::replace(&mut parent.children[at].address, address)
         })
     }
@@ -165,7 +269,7 @@ impl Nodes {
         if state.changes > 0 || inner.has_resident_children() || Shared::count(node) > 2 {
             return false;
         }
-        state.retired = true;
+        (state.retired, state.spills) = (true, Spills::default());
         garbage.bytes += inner.charge.release();
         parent.slots[at].replace(None, garbage);
         true

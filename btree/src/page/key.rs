@@ -11,6 +11,10 @@ pub const MAX_VALUE_LEN: usize = 512 << 20;
 /// An owned key. Most need no allocation. No key in the tree starts with `0xff`.
 pub type Key = SmallVec<[u8; 48]>;
 
+/// The keys below this are *vital*: nothing can be opened without them. So they share no block with
+/// the others, whose damage then cannot reach them.
+pub(crate) const END_OF_VITAL: &[u8] = &[1];
+
 /// A position in the commit order. The first commit is 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Commit(pub u64);
@@ -87,6 +91,13 @@ impl KeyRange {
         moved
     }
 
+    /// Its keys below `other`, and those above it.
+    pub(crate) fn without(&self, other: &Self) -> impl Iterator<Item = Self> + use<> {
+        let below = Self::new(&self.start, (&self.end).min(&other.start));
+        let above = Self::new((&self.start).max(&other.end), &self.end);
+        [below, above].into_iter().filter(|part| !part.is_empty())
+    }
+
     /// The one range among sorted, disjoint `ranges` that holds `key`.
     pub fn find<'a>(ranges: &'a [Self], key: &[u8]) -> Option<&'a Self> {
         ranges.get(ranges.partition_point(|r| &r.end[..] <= key)).filter(|r| r.contains(key))
@@ -97,7 +108,8 @@ pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
-/// A quick hash for filters, where a collision costs only time.
+/// A quick hash for filters, where a collision costs only time. Spills store filters, so it is part
+/// of the format.
 #[inline]
 pub(crate) fn hash(key: &[u8]) -> u64 {
     let mix = |state: u64, word: u64| {

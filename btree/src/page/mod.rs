@@ -3,13 +3,24 @@
 //! It calls only `memory`, for the heap. Decoding checks all that later calls rely on, so no stored
 //! bytes can make one of them panic.
 
+mod buffer;
+mod edits;
+mod filter;
 mod inner;
 mod key;
+mod losses;
 mod rows;
+mod spill;
 
+pub(crate) use self::buffer::{Cut, Cutter, RowBuffer};
+pub(crate) use self::edits::{Edits, Piece, edited, lay_over, newest_of};
+pub(crate) use self::filter::Filter;
 pub use self::inner::InnerImage;
-pub(crate) use self::inner::{Child, TOP, narrow};
+pub(crate) use self::inner::{Child, TOP, encode_inner, narrow};
 pub use self::key::{Commit, Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN};
-pub(crate) use self::key::{common_prefix, hash};
-pub(crate) use self::rows::{Large, MAX_PAGE_LEN, ROW_OVERHEAD, RowRanges};
+pub(crate) use self::key::{END_OF_VITAL, common_prefix, hash};
+pub(crate) use self::losses::Loss;
+pub use self::losses::Losses;
+pub(crate) use self::rows::{LARGEST_INLINE, Large, MAX_PAGE_LEN, ROW_OVERHEAD, RowRanges};
 pub use self::rows::{Page, Row, Stored};
+pub(crate) use self::spill::{MAX_SPILL_INDEXES, MAX_SPILLS, SpillIndex};

@@ -4,10 +4,11 @@
 //! count: u16, prefix length: u16, prefix
 //! hints: [u32; 16]          every (count / 17)th head; only if count > 32
 //! heads: [u32; count]       the four bytes after the prefix, as a big-endian number
-//! slots: [(u16, u16); count]   where the row ends; its suffix's length, and a flag for large
+//! slots: [(u16, u16); count]   where the row ends; its suffix's length, and a flag
 //! rows:  key suffix, value
 //! ```
 //!
+//! The flag marks the address of a large value or, with no value at all, a deletion.
 //! [`Page::decode`] checks the slots, after which no call can go out of bounds.
 
 use std::cmp::Ordering;
@@ -16,11 +17,14 @@ use std::ops::Range;
 use tierstone_blockmgr::wire::Reader;
 use tierstone_blockmgr::{Address, Buffer, Result};
 
-use super::key::{Key, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix};
+use super::key::{Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix};
 use crate::memory::{Slice, prefetch};
 
 /// No page decodes to more.
 pub(crate) const MAX_PAGE_LEN: usize = 160 << 10;
+
+/// A longer value gets a block of its own, which its neighbours' updates leave alone.
+pub(crate) const LARGEST_INLINE: usize = 16 << 10;
 
 /// A row's head and slot.
 pub(crate) const ROW_OVERHEAD: usize = 8;
@@ -38,6 +42,8 @@ pub enum Stored<'a> {
     Inline(&'a [u8]),
     /// The address and length of a block of its own.
     Large(&'a [u8; Large::LEN]),
+    /// None: the row hides older ones of its key.
+    Deleted,
 }
 
 impl<'a> Stored<'a> {
@@ -45,12 +51,25 @@ impl<'a> Stored<'a> {
         match self {
             Self::Inline(bytes) => bytes,
             Self::Large(bytes) => bytes,
+            Self::Deleted => &[],
         }
     }
 
+    /// A version's value.
+    pub(crate) fn of(value: Option<&'a [u8]>) -> Self {
+        value.map_or(Self::Deleted, Self::Inline)
+    }
+
+    /// Whether its slot has the flag.
+    pub(crate) fn is_flagged(self) -> bool {
+        !matches!(self, Self::Inline(_))
+    }
+
+    #[inline]
     pub(crate) fn new(bytes: &'a [u8], large: bool) -> Self {
         match large {
             false => Self::Inline(bytes),
+            true if bytes.is_empty() => Self::Deleted,
             true => Self::Large(bytes.try_into().expect("checked when it was stored or decoded")),
         }
     }
@@ -87,7 +106,7 @@ pub type Row<'a> = (&'a [u8], Stored<'a>);
 pub(crate) struct RowRanges {
     pub suffix: Range<usize>,
     pub value: Range<usize>,
-    /// Whether the value is the address of a large one.
+    /// Whether the value is the address of a large one or, if it is empty, a deletion.
     pub large: bool,
 }
 
@@ -133,6 +152,14 @@ impl Page {
         Self::assemble(prefix, rows.map(|(key, value)| (&key[prefix.len()..], value)))
     }
 
+    pub(crate) fn empty() -> Self {
+        Self::build([].into_iter())
+    }
+
+    pub(crate) fn copy(&self) -> Self {
+        Self { bytes: self.bytes().into(), ..*self }
+    }
+
     /// A page of some of its rows, which ascend.
     pub(crate) fn select(&self, rows: impl ExactSizeIterator<Item = usize> + Clone) -> Self {
         Self::assemble(self.prefix(), rows.map(|row| self.row(row)))
@@ -157,7 +184,7 @@ impl Page {
                 at += part.len();
             }
             let end = u16::try_from(at - first_row).expect("rows fit in 64 KiB");
-            let flag = if matches!(value, Stored::Large(_)) { LARGE_FLAG } else { 0 };
+            let flag = if value.is_flagged() { LARGE_FLAG } else { 0 };
             let slot = u32::from(end) | u32::from(suffix.len() as u16 | flag) << 16;
             bytes[heads + 4 * i..][..4].copy_from_slice(&head(suffix).to_le_bytes());
             bytes[slots + 4 * i..][..4].copy_from_slice(&slot.to_le_bytes());
@@ -181,7 +208,7 @@ impl Page {
         for slot in slots {
             let (end, suffix, large) = unpack(slot);
             sound &= suffix <= longest_suffix && start + suffix <= end;
-            sound &= !large || start + suffix + Large::LEN == end;
+            sound &= !large || start + suffix + Large::LEN == end || start + suffix == end;
             start = end;
         }
         (sound && start == reader.0.len()).then_some(Self {
@@ -287,6 +314,30 @@ impl Page {
     #[inline]
     pub fn lower_bound(&self, key: &[u8]) -> usize {
         self.search(key).unwrap_or_else(|at| at)
+    }
+
+    /// What its rows count for when pages are cut.
+    pub(crate) fn size_with_whole_keys(&self) -> usize {
+        self.bytes.len() + self.count() * self.prefix().len()
+    }
+
+    /// Which of the parts that its keys divide a range into holds `key`.
+    pub(crate) fn part_for(&self, key: &[u8]) -> usize {
+        self.search(key).map_or_else(|after| after, |at| at + 1)
+    }
+
+    /// The rows whose keys are in `range`.
+    pub(crate) fn rows_within(&self, range: &KeyRange) -> Range<usize> {
+        let start = self.lower_bound(&range.start);
+        start..self.lower_bound(&range.end).max(start)
+    }
+
+    /// The large values that it points to.
+    pub(crate) fn large_values(&self) -> impl Iterator<Item = Large> {
+        (0..self.count()).filter_map(|i| match self.row(i).1 {
+            Stored::Large(large) => Some(Large::decode(large)),
+            _ => None,
+        })
     }
 
     /// Whether the keys ascend, and the heads and hints are theirs.

@@ -7,12 +7,12 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tierstone_blockmgr::{BlockReader, Result};
+use tierstone_blockmgr::Result;
 
 use super::Reader;
 use super::row_key::RowKey;
 use super::span::Span;
-use crate::cache::{Keep, unread_siblings};
+use crate::cache::{Found, Keep, LeafReader, unread_siblings};
 use crate::mvcc::{Snapshot, Source};
 use crate::node::{Inner, Mark, Side};
 use crate::page::{Commit, Key, KeyRange, Large};
@@ -51,7 +51,7 @@ pub struct Cursor {
     met: Met,
     leaves: u64,
     /// Made at the first miss.
-    blocks: Option<BlockReader>,
+    blocks: Option<LeafReader>,
     key: RowKey,
     position: Position,
     large: Vec<u8>,
@@ -115,7 +115,7 @@ impl Cursor {
         }
     }
 
-    /// Moves to the base's next row if that is next, and returns whether its value is large.
+    /// Moves to the base's next row if that is next, and returns whether its slot has the flag.
     #[inline(always)]
     fn enter_row(&mut self) -> Option<bool> {
         let (page, row) = self.span.next_row()?;
@@ -145,9 +145,13 @@ impl Cursor {
         }
     }
 
-    /// Reads the value that the present row points to.
+    /// Reads the value that the present row points to, unless the row is a deletion.
     #[cold]
     fn enter_large(&mut self, reader: &Reader) -> Result<bool> {
+        if self.value().is_empty() {
+            reader.rows_skipped.fetch_add(1, Relaxed);
+            return Ok(false);
+        }
         let large = Large::decode(self.value().try_into().expect("checked when it was decoded"));
         (self.position, self.large) = (Position::Large, Vec::new());
         match reader.cache.read_large(large) {
@@ -232,7 +236,7 @@ impl Cursor {
         let leaf = node.leaf();
         leaf.prefetch_rows();
         leaf.prefetch_overlay();
-        let clipped = span.range.clip(rest);
+        let mut clipped = span.range.clip(rest);
 
         let guard = reader.memory.pin();
         span.base = leaf.base.get(&guard);
@@ -241,8 +245,12 @@ impl Cursor {
         span.ranges = (!ranges.is_empty()).then(|| Box::new(ranges.clone()));
         drop(guard);
 
-        let mut result = Ok(true);
         let (at, short) = (self.snapshot.commit(), self.leaves <= SHORT_SCAN);
+        let (mut error, far_end) = (None, usize::from(!backward));
+        if span.ranges.as_ref().is_some_and(|ranges| !ranges.losses.lost.is_empty()) {
+            error = span.stop_at_loss().map(|loss| reader.cache.storage().lost(&loss));
+            clipped[far_end] = true;
+        }
         if span.ranges.as_ref().is_some_and(|ranges| ranges.deletes_all(&span.range, at)) {
             span.base = None;
             reader.cache.make_room();
@@ -262,21 +270,19 @@ impl Cursor {
                 false => i + 1..1 + (i + ahead).min(parent.route(&rest.end, Side::Below)),
                 true => i.saturating_sub(ahead).max(parent.route(&rest.start, Side::At))..i,
             };
-            let top = source.top(&reader.nodes);
-            let next = || unread_siblings(top, &span.range.start, &reader.memory.pin(), following);
-            match reader.cache.fetch(
-                leaf,
-                keep,
-                self.blocks.get_or_insert_with(BlockReader::for_scan),
-                next,
-            ) {
-                Ok(None) => return Ok(false),
-                Ok(base) => span.base = base,
-                // The overlay is still good, and a salvage wants it.
-                Err(error) => result = Err(error),
-            }
+            let (top, key) = (source.top(&reader.nodes), span.range.start.clone());
+            let next = || unread_siblings(top, &key, &reader.memory.pin(), following);
+            let blocks =
+                self.blocks.get_or_insert_with(|| LeafReader::for_scan(reader.memory.budget()));
+            let (found, part) = (Found { top, leaf, key: &key }, (&mut span.range, backward));
+            let Some(fetched) = reader.cache.fetch_page(found, part, keep, blocks, &next) else {
+                return Ok(false);
+            };
+            clipped[far_end] |= leaf.is_spilled();
+            // After an error the other rows are still good, and a salvage wants them.
+            (span.base, error) = (fetched.base, fetched.error.or(error));
         }
         span.begin(clipped);
-        result
+        error.map_or(Ok(true), Err)
     }
 }

@@ -5,10 +5,11 @@ use smallvec::{Array, SmallVec};
 use tierstone_blockmgr::Result;
 
 use super::Reader;
+use crate::cache::Found;
 use crate::memory::Guard;
 use crate::mvcc::{Snapshot, Source};
 use crate::node::{Base, Leaf, Side, resident_leaf};
-use crate::page::{Commit, Large, Stored};
+use crate::page::{Commit, Large, Loss, Stored};
 
 /// Receives a value. Values are copied out so that no caller's code runs pinned to an epoch,
 /// where it could stop all reclamation.
@@ -51,6 +52,8 @@ enum Probe {
     NeedsSnapshot,
     /// The tree has moved on.
     Stale,
+    /// It has no row, and damage may be why.
+    Lost(Box<Loss>),
 }
 
 /// The rows of a leaf's block that a read has before it.
@@ -82,7 +85,9 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             overlay.get().get(key, at()).inspect(|_| overlay.note_read())
         });
         let Some(ranges) = source.confirm(guard) else { return Probe::Stale };
+        let mut loss = None;
         if !ranges.is_empty() && ranges.touch(key) {
+            loss = ranges.losses.find(key);
             let written = version.map_or(Commit::ZERO, |version| version.commit());
             match self.snapshot {
                 None => return Probe::NeedsSnapshot,
@@ -91,7 +96,7 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             }
         }
         let value = match (version, rows) {
-            (Some(version), _) => version.value().map(Stored::Inline),
+            (Some(version), _) => Some(Stored::of(version.value())),
             (None, Rows::Fetched(Base { page, .. })) => {
                 page.search(key).ok().map(|i| page.row(i).1)
             }
@@ -101,7 +106,8 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             },
         };
         match value {
-            None => Probe::Done(false),
+            None => loss.map_or(Probe::Done(false), |loss| Probe::Lost(Box::new(loss.clone()))),
+            Some(Stored::Deleted) => Probe::Done(false),
             Some(Stored::Large(large)) => Probe::Large(Large::decode(large)),
             Some(Stored::Inline(value)) => {
                 self.out.copy_from(value);
@@ -130,7 +136,11 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             cache.make_room();
             return Ok(probe);
         }
-        Ok(match cache.fetch_row(source.top(nodes), node.leaf(), self.key)? {
+        let is_intact = source
+            .confirm(&memory.pin())
+            .is_some_and(|ranges| ranges.losses.find(self.key).is_none());
+        let found = Found { top: source.top(nodes), leaf: node.leaf(), key: self.key };
+        Ok(match cache.fetch_row(found, is_intact)? {
             Some(base) => self.probe(source, node.leaf(), Rows::Fetched(&base), &memory.pin()),
             None => Probe::Stale,
         })
@@ -146,6 +156,7 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             match lookup.probe_slowly()? {
                 Probe::Done(found) => return Ok(found),
                 Probe::Stale => {}
+                Probe::Lost(loss) => return Err(self.reader.cache.storage().lost(&loss)),
                 Probe::NeedsBase => unreachable!("it has been fetched"),
                 // A snapshot keeps a large value from being freed when it is overwritten.
                 Probe::NeedsSnapshot | Probe::Large(_) if snapshot.is_none() => {

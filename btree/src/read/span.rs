@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::memory::Shared;
 use crate::mvcc::Ranges;
 use crate::node::{Base, Mark, Overlay, Place, Version};
-use crate::page::{Commit, KeyRange, Page, RowRanges};
+use crate::page::{Commit, KeyRange, Loss, Page, RowRanges};
 
 /// How many rows, and how many versions, are on their way from memory while one is read.
 const ROWS_AHEAD: usize = 12;
@@ -55,6 +55,24 @@ impl Span {
     pub fn clear(&mut self) {
         (self.base, self.overlay, self.edit) = (None, None, None);
         (self.rows, self.before_edit) = (0..0, 0);
+    }
+
+    /// Narrows the range at its far end, so that either none of it is lost, or all of it is. In the
+    /// second case it returns the loss.
+    #[cold]
+    pub fn stop_at_loss(&mut self) -> Option<Loss> {
+        let (mut lost, range) =
+            (self.ranges.as_ref()?.lost_within(&self.range, self.at), &mut self.range);
+        let loss = if self.backward { lost.pop() } else { lost.into_iter().next() }?;
+        match self.backward {
+            false if range.start < loss.range.start => range.end = loss.range.start,
+            true if loss.range.end < range.end => range.start = loss.range.end,
+            _ => {
+                range.clip(&loss.range);
+                return Some(loss);
+            }
+        }
+        None
     }
 
     /// Starts on the base and the overlay. `clipped` says whether the range's start, and its end,

@@ -8,15 +8,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
-use tierstone_blockmgr::{Address, Result};
+use tierstone_blockmgr::{Address, Error, Manifest, Result};
 
 use super::Below;
 use super::group::{Group, Method};
 use super::leaves::{IfBusy, Reconciler};
+use super::plan::Goal;
 use crate::memory::Gauge;
 use crate::mvcc::Snapshot;
 use crate::node::{Inner, Node};
-use crate::page::{Commit, Key};
+use crate::page::{Child, Commit, Key, Losses};
 
 /// The bytes of leaves in one step of a sweep, which has to read those with large values.
 const SWEPT_AT_ONCE: usize = 1 << 20;
@@ -27,6 +28,8 @@ pub(crate) struct Checkpointer {
     /// How long a snapshot may hold the horizon back.
     freeze_after: Duration,
     snapshots_frozen: AtomicU64,
+    /// The losses as they were last written, and where.
+    losses: Mutex<(Arc<Losses>, Address)>,
     reconciler: Arc<Reconciler>,
 }
 
@@ -41,11 +44,13 @@ pub struct CheckpointLock<'a> {
 }
 
 impl Checkpointer {
-    pub fn new(reconciler: Arc<Reconciler>, freeze_after: Duration) -> Self {
+    pub fn new(reconciler: Arc<Reconciler>, freeze_after: Duration, manifest: &Manifest) -> Self {
+        let losses = reconciler.below.mvcc.current_ranges().losses.clone();
         Self {
             lock: Mutex::default(),
             freeze_after,
             snapshots_frozen: AtomicU64::new(0),
+            losses: Mutex::new((losses, manifest.losses)),
             reconciler,
         }
     }
@@ -70,18 +75,41 @@ impl Checkpointer {
 
 impl CheckpointLock<'_> {
     /// Writes the tree as `snapshot` sees it, after freezing any older snapshots. `capture` runs
-    /// while the blocks in use are exactly those under the returned root.
+    /// while the blocks in use are exactly those of the returned manifest, which names no log.
     pub fn write_out<R>(
         &self,
         snapshot: &Snapshot,
         capture: impl FnOnce() -> R,
-    ) -> Result<(Address, R)> {
+    ) -> Result<(Manifest, R)> {
         self.merge_through(snapshot)?;
-        let below = self.below;
-        let _gate = below.cache.storage().gate().write();
-        self.write_below(below.nodes.top(), &[])?;
-        let root = below.nodes.root().address;
-        Ok((root, capture()))
+        let nodes = &self.below.nodes;
+        let _gate = self.below.cache.storage().gate().write();
+        self.write_below(nodes.top(), &[])?;
+        let manifest = Manifest {
+            root: nodes.root().address,
+            commit: snapshot.commit().0,
+            log: None,
+            spilled: nodes.settle_spilled(),
+            losses: self.write_losses()?,
+        };
+        Ok((manifest, capture()))
+    }
+
+    /// The block that lists the losses, which is written if they have changed.
+    fn write_losses(&self) -> Result<Address> {
+        let (written, address) = &mut *self.checkpointer.losses.lock();
+        let losses = self.below.mvcc.current_ranges().losses.clone();
+        if losses != *written {
+            let (mut blocks, mut new) = (self.below.blocks().writer(), Address::NONE);
+            if *losses != Losses::default() {
+                new = blocks.write(&losses.encode(), Address::NONE)?;
+            }
+            blocks.flush()?;
+            blocks.keep();
+            self.below.blocks().free(std::mem::replace(address, new));
+            *written = losses;
+        }
+        Ok(*address)
     }
 
     /// Leaves no version or tombstone up to `snapshot` in memory.
@@ -109,8 +137,8 @@ impl CheckpointLock<'_> {
 
     /// Gives the oldest snapshot a tree of its own.
     pub(super) fn freeze(&self, snapshot: &Snapshot) -> Result<()> {
-        let (root, pin) = self.write_out(snapshot, || self.below.blocks().pin())?;
-        self.below.mvcc.freeze(snapshot, root, pin);
+        let (manifest, pin) = self.write_out(snapshot, || self.below.blocks().pin())?;
+        self.below.mvcc.freeze(snapshot, Child::root_of(&manifest), pin);
         self.checkpointer.snapshots_frozen.fetch_add(1, Relaxed);
         tracing::debug!(commit = snapshot.commit().0, "froze a snapshot");
         Ok(())
@@ -135,12 +163,13 @@ impl CheckpointLock<'_> {
                         + 1
                 };
                 while key < range.end {
-                    let reconcile = |group: &Group| group.reconcile(Method::default());
-                    key = self
-                        .reconciler
-                        .with_group(&key, IfBusy::Wait, covered, reconcile)?
-                        .expect("it waited")
-                        .end;
+                    let mut reconcile = |group: &mut Group| group.reconcile(Method::default());
+                    match self.reconciler.with_group(&key, IfBusy::Wait, &covered, &mut reconcile) {
+                        Ok(done) => key = done.expect("it waited").end,
+                        Err(Error::Corrupt { .. })
+                            if self.reconciler.abandon_damaged_page(&key)? => {}
+                        Err(error) => return Err(error),
+                    }
                     below.cache.make_room();
                 }
             }
@@ -153,20 +182,15 @@ impl CheckpointLock<'_> {
 
     fn merge_leaves(&self, commit: Commit) -> Result<()> {
         let below = self.below;
-        let mut from = Key::new();
+        let (goal, mut from) = (Goal::to_empty(below, commit), Key::new());
         loop {
-            let next = below.nodes.next_parent(below.nodes.top(), &from);
-            let Some((parent, range)) = next else { return Ok(()) };
+            let mut parents = below.nodes.dirty_parents(from, commit).peekable();
+            let Some((_, first)) = parents.peek() else { return Ok(()) };
+            // They are looked at again, since another thread may have been in the way.
+            from = first.start.clone();
             let started = Instant::now();
-            let leaves = parent.inner().dirty_leaves(commit, &below.memory.pin());
-            // Once it is split, it would keep the old leaves and their overlays alive.
-            drop(parent);
-            let keys: Vec<Key> = leaves.into_iter().map(|(key, _)| key).collect();
-            for batch in keys.chunks(self.reconciler.batch_len()) {
-                self.reconciler.reconcile_batch(batch, commit)?;
-                below.cache.make_room();
-            }
-            from = range.end;
+            self.reconciler.reconcile_parents(parents.map(|(parent, _)| parent), commit, goal)?;
+            below.cache.make_room();
             if self.paced && below.budget().get(Gauge::Dirty) < below.budget().dirty_trigger() / 2 {
                 let pause = started.elapsed() / 2;
                 if pause > Duration::from_micros(100) {

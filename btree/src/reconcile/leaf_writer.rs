@@ -1,87 +1,72 @@
 //! Cuts a stream of sorted rows into leaf pages, and writes them.
 
-use std::ops::Range;
+use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_blockmgr::{Address, BlockWriter, Result};
 
 use super::Below;
+use super::warmth::Warmth;
 use crate::memory::Shared;
-use crate::node::{Base, Entry, Leaf, Node, Selection, is_most_of};
-use crate::page::{Child, Key, Large, Page, ROW_OVERHEAD, Stored, common_prefix};
+use crate::node::{Base, Entry, Leaf, Member, Node, Selection, is_most_of};
+use crate::page::{
+    Child, Cut, Cutter, END_OF_VITAL, Key, KeyRange, LARGEST_INLINE, Large, Page, Stored,
+};
 
-/// A longer value gets a block of its own, which its neighbours' updates leave alone.
-const LARGEST_INLINE: usize = 16 << 10;
+/// How many pages take an old one's place in the caches. The rest of a load is just new.
+const SUCCESSORS: usize = 4;
 
-/// How many pages take a reconciled one's place in the caches. The rest of a load is just new.
-pub(super) const SUCCESSORS: usize = 4;
-
-struct Pending {
-    key: Range<usize>,
-    end: usize,
-    large: bool,
-}
-
-impl Pending {
-    fn size(&self) -> usize {
-        self.end - self.key.start + ROW_OVERHEAD
-    }
-}
-
-/// What readers had in memory of the leaves that are being reconciled, and should have again.
-#[derive(Default)]
-pub(super) struct Warmth {
-    /// How many more pages stay whole, even if the cache is full.
-    pub pages: usize,
-    /// Keys in descending order, each with its heat.
-    pub rows: Vec<(Key, u8)>,
+/// An old leaf whose rows are being written.
+struct Predecessor {
+    range: KeyRange,
+    address: Address,
+    is_hot: bool,
+    /// How many more pages count as its successors.
+    successors: usize,
 }
 
 pub(super) struct LeafWriter<'a, 'b> {
     below: &'a Below,
+    blocks: &'a mut BlockWriter<'b>,
     /// Whether to fill the last pages too, rather than even them out.
     dense: bool,
-    warmth: Warmth,
-    /// The block that the rows now being pushed came from, as a hint for the tier, and how many
-    /// more pages count as its successors.
-    replaces: (Address, usize),
-    bytes: Vec<u8>,
-    rows: Vec<Pending>,
-    last_key: Key,
-    pub leaves: Vec<Entry>,
-    blocks: &'a mut BlockWriter<'b>,
-    /// The size of the last page.
-    pub last_size: usize,
+    /// Whether its range starts among the vital keys, and no other has come yet.
+    is_vital: bool,
+    cutter: Cutter,
+    predecessors: VecDeque<Predecessor>,
+    /// The keys whose rows should stay in memory, ascending, each with its heat.
+    warm: VecDeque<(Key, u8)>,
+    leaves: Vec<Entry>,
+    last_size: usize,
 }
 
 impl<'a, 'b> LeafWriter<'a, 'b> {
-    pub fn new(
-        below: &'a Below,
-        blocks: &'a mut BlockWriter<'b>,
-        dense: bool,
-        warmth: Warmth,
-    ) -> Self {
+    pub fn new(below: &'a Below, blocks: &'a mut BlockWriter<'b>, dense: bool) -> Self {
+        let (predecessors, warm, leaves) = Default::default();
+        let cutter = Cutter::new(below.page_size);
         Self {
             below,
-            dense,
-            warmth,
-            replaces: (Address::NONE, 0),
-            bytes: Vec::with_capacity(3 * below.page_size),
-            rows: Vec::new(),
-            last_key: Key::new(),
-            leaves: Vec::new(),
             blocks,
+            dense,
+            is_vital: false,
+            cutter,
+            predecessors,
+            warm,
+            leaves,
             last_size: 0,
         }
     }
 
-    /// The rows that follow are those of the block at `address`.
-    pub fn replace(&mut self, address: Address) {
-        self.replaces = (address, SUCCESSORS);
-    }
-
-    fn pending_size(&self) -> usize {
-        self.bytes.len() + self.rows.len() * ROW_OVERHEAD
+    /// The rows that follow are those of this leaf.
+    pub fn replace(&mut self, (node, range): &Member) {
+        let (leaf, range) = (node.leaf(), range.clone());
+        self.is_vital |= &range.start[..] < END_OF_VITAL;
+        let warmth = Warmth::of(leaf, &self.below.memory.pin());
+        let (address, is_hot) = (leaf.child.address, matches!(warmth, Warmth::Whole));
+        self.predecessors.push_back(Predecessor { range, address, is_hot, successors: SUCCESSORS });
+        if let Warmth::Rows(keys) = warmth {
+            self.warm.extend(keys);
+        }
     }
 
     /// Adds a row whose key is `prefix` and `suffix` together.
@@ -93,80 +78,66 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
                 Large { address: self.blocks.write(value, Address::NONE)?, len: value.len() };
             return self.push(prefix, suffix, Stored::Large(&large.encode()));
         }
-        let start = self.bytes.len();
-        self.bytes.extend_from_slice(prefix);
-        self.bytes.extend_from_slice(suffix);
-        let key = start..self.bytes.len();
-        self.bytes.extend_from_slice(value.bytes());
-        self.rows.push(Pending {
-            key,
-            end: self.bytes.len(),
-            large: matches!(value, Stored::Large(_)),
-        });
-        // Two pages are held back, so that the last need not be nearly empty.
-        while self.pending_size() > 2 * self.below.page_size {
-            self.cut(usize::MAX)?;
+        if self.is_vital && prefix.iter().chain(suffix).ge(END_OF_VITAL) {
+            self.is_vital = false;
+            self.write_rest()?;
+            self.leaves.resize_with(self.leaves.len().max(1), Entry::default);
+            self.cutter.start_next_at(END_OF_VITAL);
+        }
+        self.cutter.rows.push(prefix, suffix, value);
+        while let Some(cut) = self.cutter.next_full() {
+            self.write(cut)?;
         }
         Ok(())
     }
 
-    /// Writes the rows that are left.
-    pub fn finish(&mut self) -> Result<()> {
-        while !self.rows.is_empty() {
-            let size = self.pending_size();
-            let even = size.div_ceil(size.div_ceil(self.below.page_size));
-            self.cut(if self.dense { usize::MAX } else { even })?;
+    /// Writes the rows that are left. Returns the new leaves, and the size of the last.
+    pub fn finish(mut self) -> Result<(Vec<Entry>, usize)> {
+        self.write_rest()?;
+        Ok((self.leaves, self.last_size))
+    }
+
+    fn write_rest(&mut self) -> Result<()> {
+        while let Some(cut) = self.cutter.next_last(self.dense) {
+            self.write(cut)?;
         }
         Ok(())
     }
 
-    /// Writes the first rows as a page: at least one, until it has `target` bytes or is full.
-    fn cut(&mut self, target: usize) -> Result<()> {
-        let (mut count, mut size) = (1, self.rows[0].size());
-        while let Some(next) = self.rows.get(count)
-            && size < target
-            && size + next.size() <= self.below.page_size
-        {
-            (count, size) = (count + 1, size + next.size());
-        }
-        let (rows, bytes) = (&self.rows[..count], &self.bytes);
-        let page = Page::build(rows.iter().map(|row| {
-            (&bytes[row.key.clone()], Stored::new(&bytes[row.key.end..row.end], row.large))
-        }));
-        let has_large = rows.iter().any(|row| row.large);
-        // The shortest key that still parts this page from the one before.
-        let first = &bytes[rows[0].key.clone()];
-        let start =
-            Key::from_slice(&first[..first.len().min(common_prefix(first, &self.last_key) + 1)]);
-        self.last_key = Key::from_slice(&bytes[rows[count - 1].key.clone()]);
-
-        let taken = rows[count - 1].end;
-        self.bytes.drain(..taken);
-        self.rows.drain(..count);
-        for row in &mut self.rows {
-            (row.key, row.end) = (row.key.start - taken..row.key.end - taken, row.end - taken);
-        }
-
-        let (old, successors) = self.replaces;
-        self.replaces.1 = successors.saturating_sub(1);
-        let replaces = if successors > 0 { old } else { Address::NONE };
-        let child = Child { address: self.blocks.write(page.bytes(), replaces)?, has_large };
+    fn write(&mut self, Cut { page, start, size }: Cut) -> Result<()> {
+        let (replaces, is_hot) = self.succeed(&page.key(0));
+        let address = self.blocks.write(page.bytes(), replaces)?;
+        let child = Child { address, has_large: page.large_values().next().is_some(), spills: 0 };
         self.below.tally.pages_written.fetch_add(1, Relaxed);
-        let node = self.cached(child, page);
+        let node = self.cached(child, page, is_hot);
         self.leaves.push(Entry { start, child, node });
         self.last_size = size;
         Ok(())
     }
 
-    /// The leaf for the page that was just cut, if any of it is to stay in memory.
-    fn cached(&mut self, child: Child, page: Page) -> Option<Shared<Node>> {
-        let (below, last_key) = (self.below, &self.last_key);
-        let hot = self.warmth.pages > 0;
-        self.warmth.pages -= usize::from(hot);
-        let warm = std::iter::from_fn(|| self.warmth.rows.pop_if(|(key, _)| &*key <= last_key));
+    /// Counts the page just cut, which starts at `first`, as a successor of the leaves that its rows
+    /// came from. Returns the block of one, as a hint for the tier, and whether any was hot.
+    fn succeed(&mut self, first: &[u8]) -> (Address, bool) {
+        while self.predecessors.len() > 1 && &self.predecessors[0].range.end[..] <= first {
+            self.predecessors.pop_front();
+        }
+        let (mut replaces, mut is_hot, last) = (Address::NONE, false, self.cutter.last_key());
+        let overlapping =
+            self.predecessors.iter_mut().take_while(|old| &old.range.start[..] <= last);
+        for old in overlapping.filter(|old| old.successors > 0) {
+            old.successors -= 1;
+            (replaces, is_hot) = (old.address, is_hot || old.is_hot);
+        }
+        (replaces, is_hot)
+    }
+
+    /// The leaf for the page just cut, if any of it is to stay in memory.
+    fn cached(&mut self, child: Child, page: Page, is_hot: bool) -> Option<Shared<Node>> {
+        let (below, last) = (self.below, self.cutter.last_key());
+        let warm = self.warm.drain(..self.warm.partition_point(|(key, _)| &key[..] <= last));
         let warm: Selection =
             warm.filter_map(|(key, heat)| Some((page.search(&key).ok()?, heat))).collect();
-        let whole = hot || below.cache.room().has_free_space() || is_most_of(&page, warm.len());
+        let whole = is_hot || below.cache.room().has_free_space() || is_most_of(&page, warm.len());
         if !whole && warm.is_empty() {
             return None;
         }
@@ -180,7 +151,7 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
             let excerpt = Base::excerpt(below.budget(), &page, &warm);
             node.leaf().set_excerpt(Some(excerpt), guard, garbage);
         }
-        if hot {
+        if is_hot {
             node.leaf().heat.warm();
         }
         Some(node)

@@ -39,11 +39,11 @@ impl<'a> Loader<'a> {
     pub fn flush(&mut self) -> Result<()> {
         let mut rows = &self.rows[..];
         while let Some((first, _)) = rows.first() {
-            let added = self.reconciler.with_group(first, IfBusy::Wait, alone, |group| {
+            let added = self.reconciler.with_group(first, IfBusy::Wait, &alone, &mut |group| {
                 let end = group.range().end;
                 let extra = &rows[..rows.partition_point(|(key, _)| key[..] < end[..])];
                 Ok(group
-                    .reconcile(Method { dense: true, extra, evacuate: None })?
+                    .reconcile(Method { dense: true, extra, ..Method::default() })?
                     .map(|_| extra.len()))
             })?;
             rows = &rows[added.expect("it waited")..];

@@ -5,20 +5,33 @@
 //!
 //! | Question | Module |
 //! | --- | --- |
-//! | When is a leaf reconciled, and when does a writer help? | `schedule` |
-//! | How are leaves claimed, merged and written? | `leaves`, `group`, `leaf_writer` |
+//! | When is memory freed, and when does a writer help? | `schedule` |
+//! | Is a leaf reconciled, or are its changes spilled? When are spills merged? | `plan`, `parents` |
+//! | How are leaves claimed, read, merged and written? | `leaves`, `inputs`, `group`, `merge`, `leaf_writer` |
+//! | How are changes spilled? | `spiller`, `spill_writer` |
+//! | Which versions go, and what stays in memory afterwards? | `cutoff`, `warmth` |
 //! | How does an overlay shrink without I/O? | `prune` |
+//! | Is there room on the disk? | `reserve` |
 //! | How is the whole tree written as of one commit? | `checkpoint` |
 //! | How are whole ranges moved or loaded? | `compact`, `load` |
 
 mod checkpoint;
 mod compact;
+mod cutoff;
 mod group;
+mod inputs;
 mod leaf_writer;
 mod leaves;
 mod load;
+mod merge;
+mod parents;
+mod plan;
 mod prune;
+mod reserve;
 mod schedule;
+mod spill_writer;
+mod spiller;
+mod warmth;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -30,6 +43,7 @@ pub(crate) use self::checkpoint::Checkpointer;
 pub use self::compact::Compactor;
 pub(crate) use self::leaves::Reconciler;
 pub use self::load::Loader;
+use self::plan::RowsPerLeaf;
 pub(crate) use self::schedule::Scheduler;
 use crate::cache::Cache;
 use crate::memory::{Budget, Memory};
@@ -42,12 +56,17 @@ pub(crate) struct Tally {
     pub pages_written: AtomicU64,
     pub splits: AtomicU64,
     pub merges: AtomicU64,
+    pub spills: AtomicU64,
+    pub spills_combined: AtomicU64,
+    pub spills_merged: AtomicU64,
 }
 
 /// The doors to the folders below, for this folder's own use.
 pub(super) struct Below {
     page_size: usize,
+    usual_spills: usize,
     tally: Tally,
+    rows_per_leaf: RowsPerLeaf,
     cache: Arc<Cache>,
     mvcc: Arc<Mvcc>,
     nodes: Arc<Nodes>,

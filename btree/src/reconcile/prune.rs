@@ -1,6 +1,6 @@
 //! Dropping the versions that no reader can see, without writing anything.
 
-use crate::memory::Memory;
+use crate::memory::{Memory, Shared};
 use crate::node::{Leaf, Overlay, Version, oldest_first};
 use crate::page::Commit;
 
@@ -30,7 +30,7 @@ pub(super) fn prune(memory: &Memory, leaf: &Leaf, old: &Overlay, readers: &[Comm
     let mut garbage = memory.garbage();
     let mut state = leaf.latch.lock();
     if !state.retired {
-        let new = leaf.new_overlay(memory.budget());
+        let new = Shared::new(Overlay::new(memory.budget()));
         for version in oldest_first(needed(old, readers)) {
             leaf.insert(&new, version.key(), version.commit(), version.value());
         }

@@ -11,16 +11,20 @@ use tierstone_blockmgr::{Error, Result};
 
 use super::Below;
 use super::checkpoint::Checkpointer;
-use super::leaves::{IfBusy, Reconciler};
+use super::leaves::Reconciler;
+use super::plan::Goal;
 use super::prune::{measure_needed, prune};
 use crate::config::Config;
-use crate::memory::{Gauge, thread_number};
-use crate::node::{Leaf, Overlay, Version};
+use crate::memory::{Gauge, Shared, thread_number};
+use crate::node::{Leaf, Node, Overlay, Version};
 use crate::page::{Commit, Key};
 use crate::signal::Signal;
 
 /// How many callers' threads may reconcile at once, each with its buffers.
 const HELPERS: usize = 4;
+
+/// A writer that helps frees at least this much, unless the cache is tiny.
+const LEAST_HELP: u64 = 192 << 10;
 
 /// Every read under a tombstone looks through all of them.
 const MAX_TOMBSTONES: usize = 32;
@@ -47,8 +51,6 @@ pub(crate) struct Scheduler {
 #[derive(Default)]
 struct Hand {
     key: Key,
-    /// A key and the overlay's size for each leaf picked from the last few parents.
-    picked: Vec<(Key, u64)>,
     /// A whole round found nothing to merge at this horizon and version of the ranges.
     exhausted: Option<(Commit, u64)>,
 }
@@ -115,7 +117,7 @@ impl Scheduler {
         if mergeable * 2 < live {
             self.hold_back();
         } else if let Some(_permit) = self.try_permit() {
-            self.reconciler.reconcile(&overlay.first_key(), IfBusy::Skip)?;
+            self.reconciler.reconcile_if_cheap(&overlay.first_key())?;
         }
         Ok(())
     }
@@ -133,7 +135,7 @@ impl Scheduler {
                 self.hold_back();
             }
         } else if let Some(_permit) = self.try_permit()
-            && let Err(error) = self.reconciler.reconcile(&overlay.first_key(), IfBusy::Skip)
+            && let Err(error) = self.reconciler.reconcile_if_cheap(&overlay.first_key())
         {
             // The read has succeeded. The next checkpoint meets the same error, and reports it.
             tracing::debug!(%error, "could not reconcile a leaf for a scan");
@@ -155,7 +157,7 @@ impl Scheduler {
     }
 
     /// Back-pressure, for a commit that may add `bytes`. If the cache is overfull, the caller frees
-    /// twice what it adds. `check` can end a wait with an error. The caller holds no unpublished
+    /// at least twice what it adds. `check` can end a wait with an error. The caller holds no unpublished
     /// commit.
     #[inline]
     pub fn throttle<E: From<Error>>(
@@ -170,7 +172,8 @@ impl Scheduler {
         if self.config.read_only || !self.is_overfull() {
             return Ok(());
         }
-        self.stall(|| self.help(2 * bytes, &check))
+        let least = (self.below().budget().limit / 128).min(LEAST_HELP);
+        self.stall(|| self.help((2 * bytes).max(least), &check))
     }
 
     /// Counts `delay` as back-pressure on a writer.
@@ -190,12 +193,16 @@ impl Scheduler {
     ) -> Result<(), E> {
         // The others sleep in this queue, which is fair, rather than all poll.
         let _permit = self.permits[thread_number() % HELPERS].lock();
-        let ceiling = self.below().budget().limit + self.below().budget().limit / 8;
-        while (debt > 0 || self.below().cache.room().resident() > ceiling) && self.is_overfull() {
+        let (budget, room) = (self.below().budget(), self.below().cache.room());
+        let ceiling = budget.limit + budget.limit / 8;
+        // It goes on below the limit, so that the next writers find room and few of them wait.
+        let is_in_debt = |debt: u64| debt > 0 && budget.get(Gauge::Dirty) > budget.dirty_trigger();
+        while is_in_debt(debt) || (debt > 0 || room.resident() > ceiling) && self.is_overfull() {
             check()?;
             match self.step()? {
                 Step::Freed(bytes) => debt = debt.saturating_sub(bytes),
-                Step::Blocked => sleep(Duration::from_micros(500)),
+                Step::Blocked if self.is_overfull() => sleep(Duration::from_micros(500)),
+                Step::Blocked => break,
             }
             self.below().cache.make_room();
         }
@@ -218,37 +225,27 @@ impl Scheduler {
         })
     }
 
-    /// The next leaves to reconcile, and whether they are the last picked from their parent.
-    fn pick(&self, horizon: Commit, ranges_version: u64) -> Option<(Vec<(Key, u64)>, bool)> {
+    /// The next parent that has versions up to `horizon`, and where its range starts. Without
+    /// `may_wrap`, the hand stops at the last key.
+    fn pick(
+        &self,
+        horizon: Commit,
+        ranges_version: u64,
+        may_wrap: bool,
+    ) -> Option<(Shared<Node>, Key)> {
         let mut hand = self.hand.lock();
-        let mut laps = 0;
-        // A crowded cache wants one parent finished, and otherwise a full batch is cheapest.
-        let enough =
-            if self.below().cache.is_crowded() { 1 } else { self.reconciler.batch_len() / 2 + 1 };
-        while hand.picked.len() < enough && (laps == 0 || hand.picked.is_empty()) {
-            if laps == 2 || hand.exhausted == Some((horizon, ranges_version)) {
-                hand.exhausted = Some((horizon, ranges_version));
-                return None;
-            }
-            let next = self.below().nodes.next_parent(self.below().nodes.top(), &hand.key);
-            let Some((parent, range)) = next else {
-                hand.key.clear();
-                laps += 1;
-                continue;
-            };
-            let mut leaves = parent.inner().dirty_leaves(horizon, &self.below().memory.pin());
-            // The small overlays may yet grow, unless it is their parent that has to go.
-            if !self.below().cache.is_crowded() {
-                let (total, count) =
-                    (leaves.iter().map(|(_, bytes)| bytes).sum::<u64>(), leaves.len() as u64);
-                leaves.retain(|(_, bytes)| bytes * count >= total);
-            }
-            hand.key = range.end;
-            hand.picked.append(&mut leaves);
-            hand.picked.sort_by_key(|&(_, bytes)| bytes);
+        if hand.exhausted == Some((horizon, ranges_version)) {
+            return None;
         }
-        let left = hand.picked.len().saturating_sub(self.reconciler.batch_len());
-        Some((hand.picked.split_off(left), left == 0))
+        let first_from = |key| self.below().nodes.dirty_parents(key, horizon).next();
+        let mut found = first_from(hand.key.clone());
+        if found.is_none() && may_wrap {
+            found = first_from(Key::new());
+            hand.exhausted = found.is_none().then_some((horizon, ranges_version));
+        }
+        let (parent, range) = found?;
+        hand.key = range.end;
+        Some((parent, range.start))
     }
 
     fn step(&self) -> Result<Step> {
@@ -260,23 +257,24 @@ impl Scheduler {
             lock.sweep()?;
             return Ok(Step::Freed(0));
         }
-        let Some((mut picked, last)) = self.pick(horizon, ranges.version) else {
+        let Some(first) = self.pick(horizon, ranges.version, true) else {
             return Ok(if self.freeze_oldest(self.config.freeze_after)? {
                 Step::Freed(0)
             } else {
                 Step::Blocked
             });
         };
-        picked.retain(|(key, _)| ranges.deleted(key, horizon).is_none());
-        let mut bytes = picked.iter().map(|(_, bytes)| bytes).sum();
-        let mut keys: Vec<Key> = picked.into_iter().map(|(key, _)| key).collect();
-        // In key order, so that their new blocks may lie side by side.
-        keys.sort();
-        // Without any, they have to wait for the sweep that another thread is making.
-        let Some(first) = keys.first() else { return Ok(Step::Blocked) };
-        self.reconciler.reconcile_batch(&keys, horizon)?;
-        if last && self.below().cache.is_crowded() {
-            bytes += self.below().cache.evict_parent(first);
+        let (more, mut starts) = (|| self.pick(horizon, ranges.version, false), Vec::new());
+        let parents = [first].into_iter().chain(std::iter::from_fn(more)).map(|(parent, start)| {
+            starts.push(start);
+            parent
+        });
+        let mut bytes = self.reconciler.reconcile_parents(parents, horizon, Goal::Memory)?;
+        if bytes == 0 {
+            return Ok(Step::Blocked);
+        }
+        if self.below().cache.is_crowded() {
+            bytes += starts.iter().map(|start| self.below().cache.evict_parent(start)).sum::<u64>();
         }
         Ok(Step::Freed(bytes))
     }
@@ -322,11 +320,16 @@ impl Scheduler {
         let target = self.below().budget().dirty_trigger() - self.below().budget().limit / 32;
         loop {
             let dirty = self.below().budget().get(Gauge::Dirty);
-            if stop() || dirty <= target && !(dirty > 0 && self.below().cache.is_crowded()) {
+            if stop() {
                 return Ok(waiting);
-            }
-            if let Step::Blocked = self.step()? {
-                return Ok(true);
+            } else if dirty > target || dirty > 0 && self.below().cache.is_crowded() {
+                if let Step::Blocked = self.step()? {
+                    return Ok(true);
+                }
+            } else if let Some(key) = self.below().cache.take_costly_parent() {
+                self.reconciler.merge_for_readers(&key)?;
+            } else {
+                return Ok(waiting);
             }
             self.below().cache.make_room();
         }

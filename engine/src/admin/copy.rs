@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tierstone_blockmgr::fs::Dir;
-use tierstone_blockmgr::{BlockManager, Config, Manifest};
+use tierstone_blockmgr::{BlockManager, Config};
 use tierstone_btree::Tree;
 
 use crate::error::{self, Error, Lift, Result};
@@ -53,12 +53,12 @@ pub(super) fn write_copy(
         blocks.load_free_space().lift()?;
         let tree =
             tierstone_btree::Config { cache_size: CACHE_SIZE, read_only: false, ..options.tree() };
-        let tree = Tree::new(blocks.clone(), tree);
+        let tree = Tree::new(blocks.clone(), tree).lift()?;
         fill(&tree)?;
-        let (root, capture) =
+        let (manifest, capture) =
             tree.lock_checkpoint().write_out(&tree.snapshot(), || blocks.capture()).lift()?;
-        blocks.commit(capture, Manifest { root, ..Manifest::default() }).lift()?;
-        blocks.trim(0).lift()?;
+        blocks.commit(capture, manifest).lift()?;
+        blocks.trim(0, false, 0).lift()?;
         dir.rename(PARTIAL_FILE, DATA_FILE).lift()?;
         name = DATA_FILE;
         dir.sync().lift()?;

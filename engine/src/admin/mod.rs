@@ -1,7 +1,7 @@
 //! Work on a whole table or database: [`backup()`], [`Compactor`], [`BulkLoad`], [`salvage()`] and
 //! [`verify()`].
 //!
-//! **Owns** only the lock that lets one compaction run at a time. Each call is given the parts that
+//! **Owns** only the locks that let one compaction run at a time. Each call is given the parts that
 //! it works on.
 //!
 //! **Calls** the checkpointer, the committer, the catalog, the tree and the block manager.

@@ -189,7 +189,8 @@ impl Db {
         self.engine.get()?.checkpointer.checkpoint()
     }
 
-    /// Gives free space back to the file system, while others read and write. Blocks that an open
+    /// Gives free space back to the file system, while others read and write. A database that has
+    /// had no commit for two minutes does most of that by itself. Blocks that an open
     /// snapshot needs stay where they are. But for those, the data file and the log then hold no
     /// value that was deleted or overwritten before this call.
     pub fn compact(&self) -> Result<()> {

@@ -16,7 +16,9 @@ mod id;
 pub(crate) mod keys;
 mod names;
 mod table;
+mod unused;
 
 pub(crate) use self::id::TableId;
 pub(crate) use self::names::{Catalog, Change, DEFAULT_NAME};
 pub(crate) use self::table::{Bounds, Status, TableState};
+pub(crate) use self::unused::unused_ranges;

@@ -98,7 +98,9 @@ impl Catalog {
         let id = self.read_id(&NEXT_ID)?.unwrap_or(TableId::DEFAULT.next());
         let (key, value, next) = (name_key(name)?, id.to_bytes(), id.next().to_bytes());
         let rows = [Row::new(&NEXT_ID, Some(&next)), Row::new(&key, Some(&value))];
-        commit(Change { batch: Batch { ranges: &[], rows: &rows }, dropped: None })?;
+        // A lost range may reach over the new table's keys, which have had no rows to lose.
+        let ranges = Vec::from_iter((self.tree.lost_ranges() > 0).then(|| id.range()));
+        commit(Change { batch: Batch { ranges: &ranges, rows: &rows }, dropped: None })?;
         Ok(open.state(id, name))
     }
 

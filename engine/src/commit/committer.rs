@@ -215,6 +215,14 @@ impl Committer {
                     refusal.and_then(|()| self.attempt(request, size, Mode::Ordinary, checkpoints));
             }
         }
+        if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && self.tree.spilled() > 0 {
+            // The rows that spills overwrite or delete take space until they are merged.
+            match self.observe(checkpoints.merge_spills_for(size)) {
+                Ok(()) => refusal = self.attempt(request, size, Mode::Ordinary, checkpoints),
+                // Damage must not stop the delete that would remove it.
+                Err(error) => tracing::warn!(%error, "could not merge spills on a full disk"),
+            }
+        }
         let begins_load = matches!(request.status, Some((_, Status::Loading)));
         let makes_room = request.batch.only_deletes() && !begins_load;
         if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && makes_room {
@@ -245,11 +253,12 @@ impl Committer {
             self.back_pressure.before_commit(batch, size)?;
         }
         let targets = Targets::find(&self.tree, batch)?;
-        let cost = size + targets.reconcile_cost() + self.tree.sweep_cost(batch.ranges.len());
+        let sweep = self.tree.sweep_cost(batch.ranges.len());
+        let cost = size + targets.disk_cost(batch) + sweep;
         let _promised = self.reserve.promise(cost);
         match self.reserve.allocate(cost) {
             Err(Error::DiskFull { .. })
-                if mode == Mode::LastResort && self.reserve.can_spare(cost) => {}
+                if mode == Mode::LastResort && self.reserve.can_spare(batch.rows, sweep) => {}
             other => other?,
         }
         let logged = self.durability != Durability::Checkpoint && mode == Mode::Ordinary;

@@ -48,4 +48,8 @@ pub(crate) trait Checkpoints {
 
     /// Takes a checkpoint, which frees blocks and log, and brings the log up.
     fn checkpoint(&self) -> Result<()>;
+
+    /// On a full disk, merges spills and takes checkpoints until there is room for a commit of
+    /// `bytes`, or no spill is left.
+    fn merge_spills_for(&self, bytes: u64) -> Result<()>;
 }

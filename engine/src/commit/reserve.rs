@@ -7,9 +7,7 @@ use tierstone_blockmgr::sync::{AtomicU64, Ordering::SeqCst};
 use tierstone_btree::Tree;
 
 use crate::error::{Lift, Result};
-
-/// Disk space that is kept allocated beyond all needs, so that rows can be deleted on a full disk.
-const SLACK: u64 = 256 << 10;
+use crate::log::Row;
 
 /// A block above this size may fit none of the holes that count as room.
 const LARGE: u64 = tierstone_blockmgr::ROOM_UNIT;
@@ -37,11 +35,11 @@ impl DiskReserve {
         Self { tree, blocks, page_size, promised: AtomicU64::default() }
     }
 
-    /// The free space that the data file needs for the next checkpoint to be sure of success.
+    /// The free space that the data file needs for the next checkpoint to be sure of success, and
+    /// for rows to be deleted on a full disk.
     #[inline]
     pub fn needed(&self) -> u64 {
-        let free_list = self.blocks.memory();
-        self.tree.unwritten() + free_list + SLACK + 8 * self.page_size
+        self.tree.space_needed()
     }
 
     /// Allocates that space, and `extra` for a commit: all in one piece, if blocks may be large.
@@ -50,6 +48,14 @@ impl DiskReserve {
         let in_one_piece = extra.max(self.page_size) > LARGE;
         let extra = extra.max(self.promised.load(SeqCst));
         self.blocks.reserve(self.needed() + extra, in_one_piece).lift()
+    }
+
+    /// Cuts off the file's free end, but for that space and `spare` bytes.
+    pub fn trim(&self, spare: u64) -> Result<()> {
+        // In this order, a large commit is seen in one place or the other.
+        let promised = self.promised.load(SeqCst);
+        let in_one_piece = promised > 0 || self.tree.needs_one_piece();
+        self.blocks.trim(self.needed() + promised, in_one_piece, spare).lift()
     }
 
     /// Counts a commit's `cost` for as long as the result lives, if it is large.
@@ -61,8 +67,10 @@ impl DiskReserve {
         })
     }
 
-    /// Whether a commit of `cost` fits safely in what is allocated already.
-    pub(super) fn can_spare(&self, cost: u64) -> bool {
-        2 * cost <= self.blocks.space().free
+    /// Whether the space that is allocated already is sure to hold a batch of deletions, whose
+    /// ranges take `sweep` bytes to remove.
+    pub(super) fn can_spare(&self, deletions: &[Row], sweep: u64) -> bool {
+        let keys = deletions.iter().map(|row| row.key.len() as u64).sum();
+        self.tree.spill_cost(deletions.len(), keys) + 2 * sweep <= self.blocks.space().free
     }
 }

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 use tierstone_btree::{Commit, Target, Tree};
 
 use crate::error::{Lift, Result};
-use crate::log::Batch;
+use crate::log::{Batch, Row};
 
 /// The leaves of a batch, each with the index of the first row that goes to it.
 pub(super) struct Targets(SmallVec<[(usize, Target); 2]>);
@@ -23,10 +23,20 @@ impl Targets {
         Ok(targets)
     }
 
-    /// The disk space that reconciling these leaves will take, besides that of the new rows.
+    /// Each leaf, and the rows of `batch` that go to it.
     #[inline]
-    pub fn reconcile_cost(&self) -> u64 {
-        self.0.iter().map(|(_, target)| target.disk_cost()).sum()
+    fn with_rows<'a>(&self, batch: Batch<'a>) -> impl Iterator<Item = (&Target, &'a [Row<'a>])> {
+        self.0.iter().enumerate().map(move |(i, (first, target))| {
+            let end = self.0.get(i + 1).map_or(batch.rows.len(), |(next, _)| *next);
+            (target, &batch.rows[*first..end])
+        })
+    }
+
+    /// The disk space that the next checkpoint needs for these leaves, besides that of the new rows.
+    #[inline]
+    pub fn disk_cost(&self, batch: Batch) -> u64 {
+        let longest = |rows: &[Row]| rows.iter().flat_map(|row| row.value).map(<[u8]>::len).max();
+        self.with_rows(batch).map(|(leaf, rows)| leaf.disk_cost(longest(rows).unwrap_or(0))).sum()
     }
 
     /// Adds the batch's versions to the tree. Returns the leaves whose overlays have grown so
@@ -37,9 +47,8 @@ impl Targets {
             tree.delete_ranges(batch.ranges, commit);
         }
         let mut overgrown: Vec<Target> = Vec::new();
-        for (i, (first, target)) in self.0.iter().enumerate() {
-            let end = self.0.get(i + 1).map_or(batch.rows.len(), |(next, _)| *next);
-            for row in &batch.rows[*first..end] {
+        for (target, rows) in self.with_rows(batch) {
+            for row in rows {
                 let leaf = tree.write(target, row.key, row.value, commit).lift()?;
                 let is_new =
                     |leaf: &Target| !overgrown.last().is_some_and(|last| last.same_leaf(leaf));

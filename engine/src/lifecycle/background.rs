@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use tierstone_btree::{Signal, Tree};
 
 use super::checkpoint::{Checkpointer, Occasion};
+use super::idle::{IdleWatch, Shrink};
 use crate::commit::Committer;
 use crate::durability::Durability;
 use crate::error::{self, Error, Lift};
@@ -20,6 +21,8 @@ use crate::options::Options;
 
 const IDLE: Duration = Duration::from_secs(1);
 const SOON: Duration = Duration::from_millis(10);
+/// While commits come, this often it is asked whether a checkpoint would free much.
+const WHILE_BUSY: Duration = Duration::from_millis(50);
 /// A failure is likely to last, and must not make a thread spin.
 const AFTER_FAILURE: Duration = Duration::from_secs(1);
 
@@ -29,6 +32,8 @@ pub(crate) struct Background {
     health: Arc<Health>,
     committer: Arc<Committer>,
     checkpointer: Arc<Checkpointer>,
+    shrinker: Arc<dyn Shrink>,
+    idle_after: Duration,
     enabled: bool,
     durability: Durability,
     checkpoint_interval: Duration,
@@ -52,6 +57,7 @@ impl Background {
         health: Arc<Health>,
         committer: Arc<Committer>,
         checkpointer: Arc<Checkpointer>,
+        shrinker: Arc<dyn Shrink>,
     ) -> Arc<Self> {
         Arc::new(Self {
             enabled: options.background && !health.is_read_only(),
@@ -64,6 +70,8 @@ impl Background {
             health,
             committer,
             checkpointer,
+            shrinker,
+            idle_after: options.idle_after,
         })
     }
 
@@ -122,17 +130,36 @@ impl Background {
     fn run_checkpoints(&self) {
         let interval = Some(self.checkpoint_interval).filter(|interval| !interval.is_zero());
         let mut last = Instant::now();
+        let mut watch = IdleWatch::new(&self.tree, self.checkpointer.blocks(), self.idle_after);
         while self.is_running() {
             let left =
                 interval.map_or(Duration::MAX, |interval| interval.saturating_sub(last.elapsed()));
             if !left.is_zero() && !self.checkpointer.is_due() {
-                self.checkpointer.sleep(left.min(Duration::from_secs(3600)));
+                self.shrink_if_idle(&mut watch);
+                let poll = if watch.quiet_for() < IDLE { WHILE_BUSY } else { IDLE };
+                // Shrinking may have used up the signal of a close.
+                if self.is_running() {
+                    self.checkpointer.sleep(left.min(poll));
+                }
                 continue;
             }
             if let Err(error) = self.checkpointer.checkpoint_for(Occasion::Background) {
                 self.back_off(error, &self.pauses.checkpoint);
             }
             last = Instant::now();
+        }
+    }
+
+    fn shrink_if_idle(&self, watch: &mut IdleWatch) {
+        let rest = |time: Duration| {
+            if !time.is_zero() {
+                self.checkpointer.sleep(time);
+            }
+            self.is_running()
+        };
+        // Nobody has asked for it, so its failure fails no call. A halt still reaches them all.
+        if let Err(error) = self.committer.observe(watch.shrink_if_idle(&*self.shrinker, rest)) {
+            tracing::warn!(%error, "could not shrink the idle database");
         }
     }
 

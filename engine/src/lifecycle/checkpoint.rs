@@ -11,9 +11,10 @@ use tierstone_blockmgr::{BlockManager, Manifest};
 use tierstone_btree::{Commit, Signal, Tree};
 
 use super::files::Files;
+use crate::catalog::unused_ranges;
 use crate::commit::{Checkpoints, Committer};
 use crate::durability::Durability;
-use crate::error::{Error, Lift, Result, tolerate_full_disk};
+use crate::error::{Error, Lift, Lifted, Result, tolerate_full_disk};
 use crate::health::Health;
 use crate::log::Log;
 use crate::options::Options;
@@ -24,6 +25,10 @@ const TAIL_KEPT: u64 = 8 << 20;
 
 /// However small the log's limit, it may be passed by this much before writers wait.
 const LEAST_OVERRUN: u64 = 32 << 20;
+
+/// Merges leave old leaves that only a checkpoint frees. It comes early once those are this share
+/// of the data, and this many bytes.
+const MOST_HELD: (u64, u64) = (12, 4 << 20);
 
 /// Every commit reads it, so it shares a cache line with nothing else.
 #[repr(align(128))]
@@ -36,6 +41,8 @@ pub(crate) struct Checkpointer {
     committer: Arc<Committer>,
     durability: Durability,
     log_limit: u64,
+    /// The old blocks that the last checkpoint could not free, since snapshots need them.
+    still_held: AtomicU64,
     running: Mutex<()>,
     /// Raised when the log has passed its limit.
     wanted: Signal,
@@ -76,6 +83,7 @@ impl Checkpointer {
             committer,
             durability: options.durability,
             log_limit: options.log_limit(),
+            still_held: AtomicU64::default(),
             running: Mutex::default(),
             wanted: Signal::default(),
             overdue: AtomicBool::default(),
@@ -92,11 +100,26 @@ impl Checkpointer {
         }
         self.halt_if_hopeless(self.files.check_present())?;
         let lost_log = self.log.find_loss()?;
-        let commit = self.halt_if_hopeless(self.write_checkpoint(occasion))?;
+        let mut commit = self.halt_if_hopeless(self.write_checkpoint(occasion))?;
+        if self.mend() {
+            commit = self.halt_if_hopeless(self.write_checkpoint(occasion))?;
+        }
+        self.still_held.store(self.blocks.held(), Relaxed);
         // Again, since the checkpoint may have taken long, and the log is about to be deleted.
         self.halt_if_hopeless(self.files.check_present())?;
         self.committer.observe(self.release_space(occasion, commit))?;
         lost_log.map_or(Ok(()), Err)
+    }
+
+    /// Clears up after damage whose rows have been deleted. Returns whether that changed anything.
+    fn mend(&self) -> bool {
+        // Further damage can stop either step, and must not stop the checkpoint.
+        let tolerate = |step: Result<bool>| {
+            step.inspect_err(|error| tracing::warn!(%error, "could not clear up after damage"))
+                .unwrap_or(false)
+        };
+        let forgot = tolerate(self.tree.forget_losses(|| unused_ranges(&self.tree)));
+        tolerate(self.tree.free_orphans().lift()) || forgot
     }
 
     /// Halts if no checkpoint will ever succeed, since more writes would only be put at risk: the
@@ -107,6 +130,10 @@ impl Checkpointer {
                 self.committer.halt(error.clone());
             }
         })
+    }
+
+    pub(super) fn blocks(&self) -> &BlockManager {
+        &self.blocks
     }
 
     fn write_checkpoint(&self, occasion: Occasion) -> Result<Commit> {
@@ -123,10 +150,10 @@ impl Checkpointer {
 
         let commit = snapshot.commit();
         self.committer.await_visible(commit)?;
-        let (root, capture) = writer.write_out(&snapshot, || self.blocks.capture()).lift()?;
+        let (manifest, capture) = writer.write_out(&snapshot, || self.blocks.capture()).lift()?;
         drop((snapshot, writer));
 
-        let manifest = Manifest { root, commit: commit.0, log };
+        let manifest = Manifest { log, ..manifest };
         // The header vouches that the new segment exists.
         self.log.sync_all()?;
         self.blocks.check_not_overwritten().lift()?;
@@ -151,7 +178,7 @@ impl Checkpointer {
             Occasion::Compaction | Occasion::Close => 0,
             Occasion::Request | Occasion::Background => TAIL_KEPT + self.blocks.space().file / 8,
         };
-        self.blocks.trim(self.committer.reserve().needed() + spare).lift()?;
+        self.committer.reserve().trim(spare)?;
 
         if self.durability == Durability::Checkpoint
             || occasion == Occasion::Close
@@ -178,9 +205,26 @@ impl Checkpointer {
         }
     }
 
-    /// Whether the log has passed its limit.
+    /// Whether the log has passed its limit, or merges have left much for a checkpoint to free.
     pub fn is_due(&self) -> bool {
         self.log.stats().pending_bytes > self.log_limit
+            || self.log_limit != u64::MAX && self.tree.spilled() > 0 && self.would_free_much()
+    }
+
+    fn would_free_much(&self) -> bool {
+        let held = self.blocks.held().saturating_sub(self.still_held.load(Relaxed));
+        held > (self.blocks.used() / MOST_HELD.0).max(MOST_HELD.1)
+    }
+
+    /// For between the steps of work that moves blocks. Their old places are free only after a
+    /// checkpoint, so one comes if they are many or the disk is full.
+    pub fn keep_room(&self) -> Result<()> {
+        self.health.check_writable()?;
+        match self.committer.reserve().allocate(0) {
+            Err(Error::DiskFull { .. }) if self.blocks.held() > 0 => self.checkpoint(),
+            Ok(()) if self.would_free_much() => self.checkpoint(),
+            other => tolerate_full_disk(other),
+        }
     }
 
     /// Sleeps until a checkpoint may be due, or for `timeout`.
@@ -224,5 +268,13 @@ impl Checkpoints for Checkpointer {
 
     fn checkpoint(&self) -> Result<()> {
         self.checkpoint_for(Occasion::Request)
+    }
+
+    fn merge_spills_for(&self, bytes: u64) -> Result<()> {
+        // With room to spare, the next commits do not come straight back here.
+        let is_short = || self.committer.reserve().allocate(bytes + MOST_HELD.1).is_err();
+        let go_on = || self.keep_room().map(|()| is_short()).map_err(Lifted);
+        self.tree.compactor().merge_spills(go_on).lift()?;
+        self.checkpoint()
     }
 }

@@ -13,6 +13,7 @@
 mod background;
 mod checkpoint;
 mod files;
+mod idle;
 mod recovery;
 mod running;
 mod tier;
@@ -20,5 +21,6 @@ mod tier;
 pub(crate) use self::background::Background;
 pub(crate) use self::checkpoint::{Checkpointer, Occasion};
 pub(crate) use self::files::{DATA_FILE, Files, PARTIAL_FILE};
+pub(crate) use self::idle::{Pace, Shrink};
 pub(crate) use self::recovery::{Recovery, Skipped};
 pub(crate) use self::running::Running;

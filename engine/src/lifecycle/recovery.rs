@@ -45,17 +45,14 @@ impl Recovery<'_> {
         let mut rows = Vec::with_capacity(decoded.rows.len());
         for (key, logged) in decoded.rows {
             let mut old = Vec::new();
-            let reachable = match logged {
-                Logged::Patch(..) => self.tree.get(key, None, &mut old).map(drop).lift(),
-                _ if self.skipped.is_some() => self.tree.target(key).map(drop).lift(),
-                _ => Ok(()),
-            };
-            match (reachable, &mut self.skipped, logged) {
-                (Err(error), Some(skipped), _) => skipped.keys.push((KeyRange::only(key), error)),
-                (Err(error), None, _) => return Err(error),
-                (Ok(()), _, Logged::Put(value)) => rows.push(Row::new(key, Some(value))),
-                (Ok(()), _, Logged::Delete) => rows.push(Row::new(key, None)),
-                (Ok(()), _, Logged::Patch(offset, bytes)) => {
+            let needs_old = matches!(logged, Logged::Patch(..));
+            if !self.reach(key, needs_old.then_some(&mut old))? {
+                continue;
+            }
+            match logged {
+                Logged::Put(value) => rows.push(Row::new(key, Some(value))),
+                Logged::Delete => rows.push(Row::new(key, None)),
+                Logged::Patch(offset, bytes) => {
                     patch(&mut old, offset, bytes);
                     patched.push((rows.len(), old));
                     rows.push(Row::new(key, None));
@@ -66,6 +63,35 @@ impl Recovery<'_> {
             rows[*i].value = Some(value);
         }
         self.committer.recover(Batch { ranges: &decoded.ranges, rows: &rows })
+    }
+
+    /// Makes sure that `key` can be written, and reads its value into `old`. Returns `false` if
+    /// damage is in the way. The key then reads as an error.
+    fn reach(&mut self, key: &[u8], mut old: Option<&mut Vec<u8>>) -> Result<bool> {
+        let tree = self.tree;
+        let mut try_to_reach = || match &mut old {
+            Some(old) => tree.get(key, None, *old).map(drop).lift(),
+            None => tree.target(key).map(drop).lift(),
+        };
+        match (try_to_reach(), &mut self.skipped) {
+            (Err(error), Some(skipped)) => {
+                skipped.keys.push((KeyRange::only(key), error));
+                return Ok(false);
+            }
+            (Err(Error::Corrupt { .. }), None) => {}
+            (result, _) => return result.map(|()| true),
+        }
+        tree.isolate_damage(key).lift()?;
+        match try_to_reach() {
+            Err(damage @ Error::Corrupt { offset, .. }) => {
+                match tree.lose_row(key, offset).lift() {
+                    // The row would stay, and could read as current if the damage passed.
+                    Err(Error::ReadOnly) => Err(damage),
+                    lost => lost.map(|()| false),
+                }
+            }
+            result => result.map(|()| true),
+        }
     }
 
     fn undo_unfinished_loads(&self, catalog: &Catalog) -> Result<()> {

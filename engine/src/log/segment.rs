@@ -11,6 +11,9 @@ use crate::error::{self, Lift, Result};
 
 const MAGIC: [u8; 8] = *b"TIERSLOG";
 
+/// The first format that had segments as they are now.
+const VERSION: u32 = 1;
+
 /// Magic (8 bytes), version (4), generation (8), number (8), size (8), checksum (4).
 pub(super) const HEADER_LEN: usize = 40;
 
@@ -37,7 +40,7 @@ pub(crate) fn parse_name(name: &str) -> Option<SegmentId> {
 
 fn header(id: SegmentId, size: u64) -> Vec<u8> {
     let fields = [id.generation, id.number, size].map(u64::to_le_bytes);
-    let mut bytes = [&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), fields.as_flattened()].concat();
+    let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), fields.as_flattened()].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }

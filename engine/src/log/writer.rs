@@ -21,7 +21,8 @@ const SMALLEST_SEGMENT: u64 = 64 << 10;
 const LARGEST_SEGMENT: u64 = 16 << 20;
 
 /// A segment's pages are made ready in steps of this size, outside the lock that commits queue for.
-const READY_STEP: u64 = 256 << 10;
+/// Each sync also writes those that are ready and still empty.
+const READY_STEP: u64 = 64 << 10;
 
 /// A commit's record, but for its head. It is built outside any lock.
 pub(crate) struct Record {

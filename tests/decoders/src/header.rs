@@ -32,13 +32,19 @@ fn valid_fields(recipe: &mut Recipe) -> Vec<u8> {
     let log = if logged { [recipe.any::<u64>().max(1), segment] } else { [0, 0] };
     let addresses: [u8; 48] = recipe.any();
     let key_check: [u8; 40] = if encrypted { recipe.any() } else { [0; 40] };
+    // A header that needs nothing of format 2 has format 1.
+    let is_new: bool = recipe.any();
+    let (spilled, losses): (u64, [u8; 24]) =
+        if is_new { (recipe.any::<u64>() >> 9 | 1, recipe.any()) } else { (0, [0; 24]) };
     [
         MAGIC,
-        [FORMAT_VERSION, encrypted.into()].map(u32::to_le_bytes).as_flattened(),
+        [1 + u32::from(is_new), encrypted.into()].map(u32::to_le_bytes).as_flattened(),
         [sequence, serial, end, commit].map(u64::to_le_bytes).as_flattened(),
         log.map(u64::to_le_bytes).as_flattened(),
         &addresses,
         &key_check,
+        &spilled.to_le_bytes(),
+        &losses,
     ]
     .concat()
 }
@@ -59,7 +65,7 @@ fn decode(sector: &[u8; SECTOR]) -> Slot {
     } else if version > FORMAT_VERSION {
         assert_eq!(slot, Slot::Newer { version, intact });
     } else if let Slot::Valid(header) = &slot {
-        assert!(intact && version == FORMAT_VERSION);
+        assert!(intact && version > 0);
         assert_eq!(Slot::decode(&header.encode()), slot);
     } else {
         assert_eq!(slot, Slot::Damaged);

@@ -7,6 +7,7 @@ use tierstone::{Db, Durability, Error, Options};
 
 use super::input::{Input, random_options};
 use super::session::{Session, check_backup};
+use super::spilling::Spilling;
 use super::state::{History, State, Survives};
 use crate::sim::{Call, Fault, Sim};
 
@@ -27,6 +28,10 @@ pub struct Tally {
     pub disk_full: u64,
     /// Blocks that came from a tier.
     pub tier_hits: u64,
+    /// What became of spills.
+    pub spills: Spilling,
+    /// Recoveries that found spills in the checkpoint.
+    pub onto_spills: u64,
     /// Bytes read and written, which tells whether a replay was exact.
     pub bytes_moved: u64,
 }
@@ -39,6 +44,8 @@ impl std::ops::AddAssign for Tally {
         self.failed_syncs += other.failed_syncs;
         self.disk_full += other.disk_full;
         self.tier_hits += other.tier_hits;
+        self.spills += other.spills;
+        self.onto_spills += other.onto_spills;
         self.bytes_moved += other.bytes_moved;
     }
 }
@@ -101,6 +108,7 @@ impl Run {
             let smooth = self.sim.faults() == faults;
             match opened {
                 Ok(db) if self.sim.process_id() == process => {
+                    self.tally.onto_spills += u64::from(db.stats().space.spilled_bytes > 0);
                     let found = State::read(&db).expect("a recovered database reads");
                     self.tally.lossy += u64::from(self.history.recover(found, smooth));
                     if smooth {
@@ -176,6 +184,7 @@ impl Run {
         }
 
         let (db, backup) = (session.db.clone(), session.backup.take());
+        self.tally.spills += Spilling::of(&db);
         self.tally.tier_hits += db.stats().tier.hits;
         let closed = self.rng.u32(..5) == 0 && db.close().is_ok();
         if closed {

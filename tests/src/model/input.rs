@@ -51,6 +51,12 @@ impl Input {
         value.into()
     }
 
+    /// A short value, or now and then a deletion.
+    pub fn small_change(&mut self) -> Option<Bytes> {
+        let value = vec![self.rng.u8(..); self.rng.usize(..40)];
+        (!self.one_in(8)).then(|| value.into())
+    }
+
     fn bound(&mut self, key: Vec<u8>) -> Bound<Vec<u8>> {
         match self.rng.u32(..9) {
             0 => Bound::Unbounded,
@@ -104,5 +110,6 @@ pub(super) fn random_options(rng: &mut Rng) -> (Options, Durability) {
     if rng.bool() {
         options = options.tier(random_tier(rng));
     }
+    let options = testing::with_usual_spills(options, [1, 1, 2, 4][rng.usize(..4)]);
     (testing::with_tiny_cache(options, [32 << 10, 128 << 10, 1 << 20][rng.usize(..3)]), durability)
 }

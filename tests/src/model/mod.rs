@@ -5,6 +5,7 @@ mod input;
 mod power_cuts;
 mod reads;
 mod session;
+mod spilling;
 mod state;
 mod transactions;
 mod updates;
@@ -13,6 +14,7 @@ use std::path::Path;
 
 pub use crashes::{Tally, crash_test};
 pub use power_cuts::{PowerCuts, power_cut_test};
+pub use spilling::Spilling;
 use tierstone::{Durability, Options};
 
 use self::input::Input;
@@ -36,10 +38,17 @@ impl Drop for Replay {
 /// # Panics
 ///
 /// If a call fails, or its answer is not the model's.
-pub fn model_test(seed: u64, options: &Options, durability: Durability, dir: &Path, steps: u32) {
+pub fn model_test(
+    seed: u64,
+    options: &Options,
+    durability: Durability,
+    dir: &Path,
+    steps: u32,
+) -> Spilling {
     let _replay = Replay(format!("model_test with seed {seed} and {options:?}"));
     let options = options.clone().durability(durability);
     let (mut history, mut input) = (History::new(), Input::new(seed));
+    let mut spilling = Spilling::default();
     for life in 0..4 {
         let db = options.open(dir.join("db")).unwrap();
         history.expect_running(&State::read(&db).unwrap());
@@ -50,5 +59,7 @@ pub fn model_test(seed: u64, options: &Options, durability: Durability, dir: &Pa
         if life == 3 {
             session.verify().unwrap();
         }
+        spilling += Spilling::of(&session.db);
     }
+    spilling
 }

@@ -97,7 +97,8 @@ impl<'a> Session<'a> {
         let name = self.table_name();
         let table = self.db.open_table(&name)?;
         match self.input.rng.u32(..1000) {
-            0..400 => self.write(name, &table),
+            0..360 => self.write(name, &table),
+            360..400 => self.scatter(name, &table),
             400..520 => Reader::Latest(&table).check(&self.history.now.0[&name], self.input),
             520..720 => self.transaction(),
             720..820 => self.long_read(&name, &table),
@@ -106,7 +107,8 @@ impl<'a> Session<'a> {
             865..945 => testing::run_background(&self.db),
             945..965 => self.made_durable(self.db.sync()),
             965..982 => self.made_durable(self.db.checkpoint()),
-            982..990 => self.made_durable(self.db.compact()),
+            982..987 => self.made_durable(self.db.compact()),
+            987..990 => self.made_durable(testing::shrink_as_if_idle(&self.db)),
             990..995 => self.verify(),
             _ => self.back_up(),
         }
@@ -143,6 +145,25 @@ impl<'a> Session<'a> {
             _ => (Some(value.clone()), table.put(&key, value)),
         };
         self.commit(Op::Set(name, key, new), result)
+    }
+
+    /// A few small changes each to many leaves, a few times over, which is what gets spilled.
+    fn scatter(&mut self, name: String, table: &Table) -> Result<()> {
+        for _ in 0..self.input.rng.u32(1..8) {
+            let rows: BTreeMap<_, _> = (0..self.input.rng.u32(10..60))
+                .map(|_| (self.input.key(), self.input.small_change()))
+                .collect();
+            let mut txn = self.db.begin();
+            for (key, value) in &rows {
+                match value {
+                    Some(value) => txn.put(table, key, value)?,
+                    None => txn.delete(table, key)?,
+                }
+            }
+            let ops = rows.into_iter().map(|(key, value)| Op::Set(name.clone(), key, value));
+            self.record(ops.collect(), Survives::commit_of(self.durability), txn.commit())?;
+        }
+        Ok(())
     }
 
     fn transaction(&mut self) -> Result<()> {

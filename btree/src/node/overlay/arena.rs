@@ -41,6 +41,8 @@ pub(super) struct Arena {
 pub(super) struct Space<'a> {
     chunks: MutexGuard<'a, Chunks>,
     charge: &'a Charge,
+    /// The bytes that a new chunk should have to spare.
+    expected: usize,
 }
 
 fn chunk_layout(size: usize) -> Layout {
@@ -55,11 +57,17 @@ impl Arena {
 
     #[inline]
     pub fn lock(&self) -> Space<'_> {
-        Space { chunks: self.chunks.lock(), charge: &self.charge }
+        Space { chunks: self.chunks.lock(), charge: &self.charge, expected: 0 }
     }
 }
 
 impl Space<'_> {
+    /// Says that `size` more bytes will be taken after the next piece.
+    #[inline]
+    pub fn expect(&mut self, size: usize) {
+        self.expected = size;
+    }
+
     /// Returns `size` uninitialised bytes that nothing else refers to, valid as long as the arena.
     #[inline]
     pub fn take(&mut self, size: usize) -> NonNull<u8> {
@@ -69,17 +77,22 @@ impl Space<'_> {
                 (chunks.next, chunks.left) = (chunks.next.wrapping_add(size), chunks.left - size);
                 start
             }
-            None => chunks.take_from_new_chunk(size, self.charge),
+            None => chunks.take_from_new_chunk(size, self.expected, self.charge),
         }
     }
 }
 
 impl Chunks {
-    fn take_from_new_chunk(&mut self, size: usize, charge: &Charge) -> NonNull<u8> {
+    fn take_from_new_chunk(
+        &mut self,
+        size: usize,
+        least_spare: usize,
+        charge: &Charge,
+    ) -> NonNull<u8> {
         // While memory is short, a cold leaf gets just its one version.
         let held = charge.bytes() as usize;
         let spare = if charge.is_plentiful() { held.max(512) } else { held / 4 / size * size };
-        let spare = spare.min(MOST_SPARE) / ALIGN * ALIGN;
+        let spare = spare.clamp(least_spare, MOST_SPARE) / ALIGN * ALIGN;
         let layout = chunk_layout(size_of::<Chunk>() + size + spare);
         let chunk = crate::memory::heap::allocate(layout).cast::<Chunk>();
         // SAFETY: the allocation is aligned for a `Chunk`, and larger than one.

@@ -82,6 +82,11 @@ fn offsets(prefix_len: usize, capacity: usize) -> [usize; 3] {
 }
 
 impl<'a> Bucket<'a> {
+    /// The bytes that a new bucket of one key takes.
+    pub fn size_without_prefix(capacity: usize) -> usize {
+        offsets(0, capacity)[2]
+    }
+
     /// A bucket with room for `capacity` keys, of which `newest` are the first, in order.
     pub fn new(
         space: &mut Space<'a>,

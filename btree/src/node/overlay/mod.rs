@@ -17,16 +17,20 @@ mod sorted;
 mod version;
 
 use std::ptr::NonNull;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use self::arena::Arena;
 use self::bucket::{Bucket, LARGEST};
 pub(crate) use self::bucket::{Place, prefetch_hinted};
 use self::directory::Directory;
 pub(crate) use self::version::Version;
+use super::inner::NODE_MEMORY;
 use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
 use crate::page::{Commit, Key};
+
+/// The keys that an overlay's first bucket has room for.
+const FIRST_CAPACITY: usize = 2;
 
 /// Remembers a [`Place`] without borrowing its overlay.
 #[derive(Clone, Copy)]
@@ -54,13 +58,16 @@ pub(crate) struct Overlay {
     /// Whether it has answered a get.
     read: AtomicBool,
     arena: Arena,
-    disk: Charge,
+    /// Set by a large value.
+    disk: OnceLock<Box<Charge>>,
 }
 
 impl Overlay {
-    /// `disk` is the disk space that reconciling its leaf would take without it.
-    pub fn new(budget: &Arc<Budget>, disk: usize) -> Self {
+    pub fn new(budget: &Arc<Budget>) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let charge = budget.charge(Gauge::Dirty, size_of::<Self>() + 2 * ALLOCATION_OVERHEAD);
+        // A second `Charge` would make the overlay of one row a twentieth larger.
+        charge.other(Gauge::DirtyLeaves).fetch_add(NODE_MEMORY as u64, Relaxed);
         Self {
             directory: Directory::new(),
             id: NEXT_ID.fetch_add(1, Relaxed),
@@ -68,10 +75,8 @@ impl Overlay {
             filled: AtomicU64::new(0),
             steps: AtomicU64::new(0),
             read: AtomicBool::new(false),
-            arena: Arena::new(
-                budget.charge(Gauge::Dirty, size_of::<Self>() + 2 * ALLOCATION_OVERHEAD),
-            ),
-            disk: budget.charge(Gauge::Disk, disk),
+            arena: Arena::new(charge),
+            disk: OnceLock::new(),
         }
     }
 
@@ -87,8 +92,24 @@ impl Overlay {
 
     /// Ends its charges, and returns its memory.
     pub fn release(&self) -> u64 {
-        self.disk.release();
-        self.arena.charge.release()
+        if let Some(disk) = self.disk.get() {
+            disk.release();
+        }
+        let bytes = self.arena.charge.release();
+        if bytes > 0 {
+            self.arena.charge.other(Gauge::DirtyLeaves).fetch_sub(NODE_MEMORY as u64, Relaxed);
+        }
+        bytes
+    }
+
+    /// Notes that it has a large value, so that its leaf's block will be written again at a `cost`.
+    #[cold]
+    pub fn note_large_value(&self, cost: usize) {
+        self.disk.get_or_init(|| Box::new(self.arena.charge.beside(Gauge::LargeValues, cost)));
+    }
+
+    pub fn has_large_value(&self) -> bool {
+        self.disk.get().is_some()
     }
 
     /// Its oldest version's commit.
@@ -117,9 +138,14 @@ impl Overlay {
     /// Returns a hint for [`prefetch_hinted`].
     pub fn insert(&self, key: &[u8], commit: Commit, value: Option<&[u8]>) -> usize {
         let space = &mut self.arena.lock();
+        let found = self.directory.search(|low| low <= key).before;
+        if found.is_none() {
+            // Most overlays of a large tree never get a second version, nor a second allocation.
+            space.expect(Bucket::size_without_prefix(FIRST_CAPACITY));
+        }
         let new = Version::new(space, key, commit, value);
-        let bucket = match self.directory.search(|low| low <= key).before {
-            None => self.put(0, Bucket::new(space, None, &[new], 2)),
+        let bucket = match found {
+            None => self.put(0, Bucket::new(space, None, &[new], FIRST_CAPACITY)),
             Some((at, bucket)) => match bucket.add(new) {
                 Ok(()) => bucket,
                 Err(all) if bucket.capacity() < LARGEST => {
@@ -209,6 +235,12 @@ impl Overlay {
     }
 }
 
+impl Drop for Overlay {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
 /// Puts versions that come by key and then newest first in the order that is cheapest to insert.
 pub(crate) fn oldest_first<'a>(versions: impl Iterator<Item = Version<'a>>) -> Vec<Version<'a>> {
     let mut versions: Vec<Version> = versions.collect();
@@ -233,7 +265,7 @@ mod tests {
     fn versions_sort_by_key_then_newest_first_in_whatever_order_they_arrive() {
         for keys in [1, 3, 50, 1500] {
             let budget = Arc::new(Budget::new(1 << 20));
-            let overlay = Overlay::new(&budget, 0);
+            let overlay = Overlay::new(&budget);
             let value = |n: u64| (!n.is_multiple_of(7)).then(|| vec![n as u8; n as usize % 300]);
             for n in (0..3000).map(|n| n * 389 % 3000) {
                 overlay.insert(&key(n % keys), Commit(n + 1), value(n).as_deref());
@@ -263,7 +295,7 @@ mod tests {
     fn a_reader_finds_each_earlier_key_once_while_a_writer_shifts_and_splits() {
         const KEYS: u64 = 700;
         for _ in 0..40 {
-            let overlay = Overlay::new(&Arc::new(Budget::new(1 << 20)), 0);
+            let overlay = Overlay::new(&Arc::new(Budget::new(1 << 20)));
             let published = AtomicU64::new(0);
             std::thread::scope(|scope| {
                 scope.spawn(|| {

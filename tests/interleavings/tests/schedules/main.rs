@@ -14,4 +14,5 @@
 mod checkpoints;
 mod commits;
 mod reads;
+mod spills;
 mod stage;

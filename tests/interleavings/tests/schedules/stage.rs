@@ -24,7 +24,7 @@ pub fn explore(schedules: usize, scene: fn()) {
 pub fn open(sim: &Sim, durability: Durability, cache_size: u64) -> Db {
     let options = Options::new().page_size(1024).compression(Compression::None);
     let options = testing::with_tiny_cache(options.durability(durability), cache_size);
-    sim.options(options).open("/db").unwrap()
+    sim.options(testing::with_usual_spills(options, 1)).open("/db").unwrap()
 }
 
 /// A database that has `keys` at version 0, and nothing in its cache.
