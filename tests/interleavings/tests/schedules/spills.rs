@@ -9,12 +9,12 @@ const ROWS: u8 = 200;
 /// Too small for the rows, and for a checkpoint of more than four leaves to count as light.
 const TIGHT: u64 = 16 << 10;
 
-/// One row each of the first leaves, which share a parent.
+/// One row each of every other one of the first leaves: the even ones in round 0, and then the odd.
 fn scattered(round: u8) -> impl Iterator<Item = u8> + Clone {
-    (0..5).map(move |leaf| leaf * 10 + round)
+    (0..5).map(move |leaf| leaf * 10 + 5 * round)
 }
 
-/// Row `round` of those leaves is at version 1 in a spill, for so many rounds.
+/// The rows of so many rounds are at version 1, in spills.
 fn with_spills(rounds: u8) -> Db {
     let db = with_rows(TIGHT, 0..ROWS);
     // A first merge tells how many rows a leaf has.
@@ -30,7 +30,7 @@ fn with_spills(rounds: u8) -> Db {
 
 /// The rows below 60 after so many rounds.
 fn after(rounds: u8) -> Vec<(u8, u8)> {
-    (0..60).map(|key| (key, u8::from(key < 50 && key % 10 < rounds))).collect()
+    (0..60).map(|key| (key, u8::from(key < 50 && key % 5 == 0 && key % 10 < 5 * rounds))).collect()
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_put_that_comes_while_its_leaf_is_spilled_is_kept() {
             },
         ]);
         scattered(1).for_each(|key| assert_eq!(version(&db, key), Some(2)));
-        assert_eq!(db.verify().unwrap().rows, ROWS.into());
+        assert_eq!(db.verify().unwrap().rows, u64::from(ROWS));
     });
 }
 
