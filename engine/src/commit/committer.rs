@@ -128,10 +128,18 @@ impl Committer {
         Ok(())
     }
 
-    /// Commits in memory alone, before any other thread runs.
+    /// Commits in memory alone, before any other thread runs. A damaged inner page in the way is
+    /// given up for lost.
     pub fn recover(&self, batch: Batch) -> Result<()> {
         let commit = self.tree.visible().next();
-        let overgrown = Targets::find(&self.tree, batch)?.apply(&self.tree, batch, commit)?;
+        let targets = match Targets::find(&self.tree, batch) {
+            Err(Error::Corrupt { .. }) => {
+                batch.rows.iter().try_for_each(|row| self.tree.isolate_damage(row.key)).lift()?;
+                Targets::find(&self.tree, batch)
+            }
+            found => found,
+        };
+        let overgrown = targets?.apply(&self.tree, batch, commit)?;
         self.sequencer.lock().recovered(commit);
         self.tree.publish(commit);
         for target in overgrown {

@@ -46,7 +46,9 @@ impl Recovery<'_> {
         for (key, logged) in decoded.rows {
             let mut old = Vec::new();
             let needs_old = matches!(logged, Logged::Patch(..));
-            if !self.reach(key, needs_old.then_some(&mut old))? {
+            // Any other row's leaf is found by the commit, which gets past damage by itself.
+            let must_look = needs_old || self.skipped.is_some();
+            if must_look && !self.reach(key, needs_old.then_some(&mut old))? {
                 continue;
             }
             match logged {
