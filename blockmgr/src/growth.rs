@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::extents::{Extent, Extents};
-use crate::space::SpaceStats;
 use crate::store::BlockManager;
 use crate::{Error, Result};
 
@@ -126,9 +125,8 @@ impl BlockManager {
     /// Tells the tier how much the live blocks take. The file is far larger while it holds a
     /// reserve and an old checkpoint, which nobody reads.
     fn report_data_size(&self) {
-        let SpaceStats { file, free, held } = self.space();
         let _ = self.with_devices(|devices| {
-            devices.tier.iter().for_each(|tier| tier.set_data_size(file - free - held));
+            devices.tier.iter().for_each(|tier| tier.set_data_size(self.used()));
             Ok(())
         });
     }

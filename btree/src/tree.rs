@@ -165,9 +165,9 @@ impl Tree {
         if ranges == 0 {
             return 0;
         }
-        let space = self.cache.storage().blocks().space();
+        let used = self.cache.storage().blocks().used();
         let dirty = self.parts.memory.budget().get(Gauge::Dirty);
-        (space.file - space.free - space.held + dirty).min(2 * (ranges * self.page_size) as u64)
+        (used + dirty).min(2 * (ranges * self.page_size) as u64)
     }
 
     /// The free space that the data file needs for the next checkpoint to be sure of success, and
