@@ -1,6 +1,6 @@
-//! Creating, listing, renaming and dropping tables.
+//! Creating, listing, renaming, swapping and dropping tables.
 
-use tierstone::Error;
+use tierstone::{Bytes, Db, Error, Snapshot};
 
 use crate::fixture::{MIB, TestDb, assert_fails, files, fill, holds, size_of_files, small};
 
@@ -21,6 +21,81 @@ fn a_renamed_table_keeps_its_rows_and_its_handles() {
     assert_eq!(db.tables().unwrap(), ["default", "new", "taken"]);
     assert!(holds(db.table("new").unwrap().scan(..), 0..20, 10));
     assert_fails!(db.open_table("old"), Error::NoSuchTable { .. });
+}
+
+/// Makes tables whose one row says what they were first called.
+fn label(db: &Db, names: &[&str]) {
+    names.iter().for_each(|name| db.table(name).unwrap().put("was", name).unwrap());
+}
+
+/// What the tables that have these names in `snapshot` were first called.
+fn labels<const N: usize>(snapshot: &Snapshot, names: [&str; N]) -> [Bytes; N] {
+    names.map(|name| snapshot.get(&snapshot.open_table(name).unwrap(), "was").unwrap().unwrap())
+}
+
+#[test]
+fn swapped_tables_exchange_names_and_keep_their_rows_and_handles() {
+    let mut db = TestDb::new();
+    label(&db, &["a", "b", "c", "d", "e"]);
+    let held = db.table("a").unwrap();
+    db.swap_tables([("d", "a"), ("b", "c")]).unwrap();
+    db.swap_tables([("", ""); 0]).unwrap();
+    assert_eq!(held.name().unwrap(), "d");
+    held.put("later", "v").unwrap();
+
+    db.reopen();
+    assert_eq!(labels(&db.snapshot(), ["a", "b", "c", "d", "e"]), ["d", "c", "b", "a", "e"]);
+    assert_eq!(db.table("d").unwrap().get("later").unwrap().unwrap(), "v");
+}
+
+#[test]
+fn a_swap_with_one_bad_pair_changes_no_name() {
+    let db = TestDb::new();
+    label(&db, &["a", "b", "c"]);
+    let with = |x, y| db.swap_tables([("a", "b"), (x, y)]);
+    assert_fails!(with("c", "missing"), Error::NoSuchTable { .. });
+    for (x, y) in
+        [("c", "default"), ("default", "c"), ("c", "c"), ("c", "a"), ("b", "a"), ("", "c")]
+    {
+        assert_fails!(with(x, y), Error::InvalidInput { .. });
+    }
+    let rows = std::iter::once_with(|| {
+        assert_fails!(with("c", "loading"), Error::TableBusy { .. });
+        ("k", "v")
+    });
+    assert_eq!(db.table("loading").unwrap().bulk_load(rows).unwrap(), 1);
+    assert_eq!(labels(&db.snapshot(), ["a", "b", "c"]), ["a", "b", "c"]);
+}
+
+#[test]
+fn no_snapshot_sees_half_of_a_swap() {
+    let db = TestDb::new();
+    label(&db, &["a", "b", "c", "d"]);
+    std::thread::scope(|scope| {
+        let swap = || db.swap_tables([("a", "b"), ("c", "d")]).unwrap();
+        let swapper = scope.spawn(move || (0..2000).for_each(|_| swap()));
+        while !swapper.is_finished() {
+            let seen = labels(&db.snapshot(), ["a", "b", "c", "d"]);
+            assert!(seen == ["a", "b", "c", "d"] || seen == ["b", "a", "d", "c"], "{seen:?}");
+        }
+    });
+}
+
+#[test]
+fn a_snapshot_opens_tables_by_the_names_that_they_had() {
+    let db = TestDb::new();
+    label(&db, &["default", "dropped", "kept", "renamed"]);
+    let snapshot = db.snapshot();
+    db.drop_table("dropped").unwrap();
+    db.rename_table("renamed", "dropped").unwrap();
+    label(&db, &["new"]);
+
+    let names = ["default", "dropped", "kept", "renamed"];
+    assert_eq!(snapshot.tables().unwrap(), names);
+    assert_eq!(labels(&snapshot, names), names);
+    assert_fails!(snapshot.open_table("new"), Error::NoSuchTable { .. });
+    assert_eq!(snapshot.open_table("renamed").unwrap().name().unwrap(), "dropped");
+    assert_fails!(snapshot.open_table("dropped").unwrap().put("k", "v"), Error::NoSuchTable { .. });
 }
 
 #[test]

@@ -89,7 +89,7 @@ impl Db {
 
     /// The names of all tables, sorted.
     pub fn tables(&self) -> Result<Vec<String>> {
-        self.engine.get()?.catalog.table_names()
+        self.snapshot().tables()
     }
 
     /// Renames a table. Its open handles stay valid.
@@ -103,6 +103,34 @@ impl Db {
             .get()?
             .catalog
             .rename_table(from.as_ref(), to.as_ref(), |change| self.commit_change(change))
+    }
+
+    /// Exchanges the names of the two tables in each pair, all in one commit. As with
+    /// [`rename_table`](Self::rename_table), open handles stay with their rows. To read several
+    /// tables from the same side of a swap, open them with [`Snapshot::open_table`].
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path())?;
+    /// db.table("prices")?.put("tea", "3")?;
+    /// db.table("new prices")?.put("tea", "4")?;
+    /// db.swap_tables([("prices", "new prices")])?;
+    /// assert_eq!(db.table("prices")?.get("tea")?.unwrap(), "4");
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchTable`], [`Error::TableBusy`], or [`Error::InvalidInput`] for the default
+    /// table, a table that is named twice or a name that no table can have. No name changes then.
+    pub fn swap_tables(
+        &self,
+        pairs: impl IntoIterator<Item = (impl AsRef<str>, impl AsRef<str>)>,
+    ) -> Result<()> {
+        let pairs = Vec::from_iter(pairs);
+        let names = Vec::from_iter(pairs.iter().map(|(a, b)| (a.as_ref(), b.as_ref())));
+        self.engine.get()?.catalog.swap_tables(&names, |change| self.commit_change(change))
     }
 
     /// Removes a table and its rows. Its open handles then give [`Error::NoSuchTable`].

@@ -54,6 +54,23 @@ impl Snapshot {
         self.engine.get()?.health.check_open()
     }
 
+    /// The names that the tables had at this snapshot's moment, sorted.
+    pub fn tables(&self) -> Result<Vec<String>> {
+        self.engine.get()?.catalog.table_names(self.view()?.clone())
+    }
+
+    /// Opens the table that had this name at the snapshot's moment, even if it has since been
+    /// renamed, swapped or dropped. The handle is an ordinary one, so read it through this snapshot
+    /// to see the rows of that moment.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NoSuchTable`], or [`Error::InvalidInput`] for a name that no table can have.
+    pub fn open_table(&self, name: impl AsRef<str>) -> Result<Table> {
+        let state = self.engine.get()?.catalog.open_table_at(name.as_ref(), self.view()?)?;
+        Ok(Table { state, engine: self.engine.clone() })
+    }
+
     /// The value of `key`.
     pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.check(table)?;

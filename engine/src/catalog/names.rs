@@ -1,15 +1,15 @@
-//! Finding, creating, renaming and dropping tables by name.
+//! Finding, creating, renaming, swapping and dropping tables by name.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_btree::{Cursor, Tree};
+use tierstone_btree::{Cursor, Snapshot, Tree};
 
 use super::id::TableId;
 use super::keys::{LOADING, NAMED, NEXT_ID, entries, name_key};
-use super::table::TableState;
+use super::table::{Status, TableState};
 use crate::error::{self, Error, Lift, Result};
 use crate::health::Health;
 use crate::log::{Batch, Row};
@@ -19,8 +19,16 @@ pub(crate) const DEFAULT_NAME: &str = "default";
 /// What the catalog asks its caller to commit.
 pub(crate) struct Change<'a> {
     pub batch: Batch<'a>,
-    /// A table that must take writes until this commit, and is dropped by it.
-    pub dropped: Option<&'a Arc<TableState>>,
+    /// The tables that must take writes until this commit.
+    pub tables: &'a [Arc<TableState>],
+    /// The one of them that it drops.
+    pub dropped: Option<&'a TableState>,
+}
+
+impl<'a> Change<'a> {
+    fn of(batch: Batch<'a>) -> Self {
+        Self { batch, tables: &[], dropped: None }
+    }
 }
 
 pub(crate) struct Catalog {
@@ -66,16 +74,20 @@ impl Catalog {
     }
 
     fn read_id(&self, key: &[u8]) -> Result<Option<TableId>> {
+        self.read_id_at(key, None)
+    }
+
+    fn read_id_at(&self, key: &[u8], at: Option<&Snapshot>) -> Result<Option<TableId>> {
         self.health.check_open()?;
         let mut value = Vec::new();
-        let found = self.tree.get(key, None, &mut value).lift()?;
+        let found = self.tree.get(key, at, &mut value).lift()?;
         let malformed = || error::corrupt(&self.path, 0, "the catalog is malformed");
         found.then(|| TableId::from_bytes(&value).ok_or_else(malformed)).transpose()
     }
 
     fn existing(&self, open: &mut Open, name: &str) -> Result<Arc<TableState>> {
         if name == DEFAULT_NAME {
-            return Err(error::invalid("the default table cannot be renamed or dropped"));
+            return Err(error::invalid("the default table cannot be renamed, swapped or dropped"));
         }
         let id = self.read_id(&name_key(name)?)?;
         Ok(open.state(id.ok_or_else(|| error::no_such_table(name))?, name))
@@ -100,7 +112,7 @@ impl Catalog {
         let rows = [Row::new(&NEXT_ID, Some(&next)), Row::new(&key, Some(&value))];
         // A lost range may reach over the new table's keys, which have had no rows to lose.
         let ranges = Vec::from_iter((self.tree.lost_ranges() > 0).then(|| id.range()));
-        commit(Change { batch: Batch { ranges: &ranges, rows: &rows }, dropped: None })?;
+        commit(Change::of(Batch { ranges: &ranges, rows: &rows }))?;
         Ok(open.state(id, name))
     }
 
@@ -118,9 +130,60 @@ impl Catalog {
         }
         let mut rows = [Row::new(&old, None), Row::new(&new, Some(&id))];
         rows.sort_by_key(|row| row.key);
-        commit(Change { batch: Batch { ranges: &[], rows: &rows }, dropped: None })?;
+        commit(Change::of(Batch { ranges: &[], rows: &rows }))?;
         table.set_name(to);
         Ok(())
+    }
+
+    pub fn swap_tables(
+        &self,
+        pairs: &[(&str, &str)],
+        commit: impl FnOnce(Change) -> Result<()>,
+    ) -> Result<()> {
+        let mut open = self.open.lock();
+        // Each name and the table that is to have it, sorted as a batch's rows must be.
+        let mut owners = BTreeMap::new();
+        for (from, to) in pairs.iter().flat_map(|&(a, b)| [(a, b), (b, a)]) {
+            if owners.insert(to, self.existing(&mut open, from)?).is_some() {
+                return Err(error::invalid(format!("table {to:?} is named twice in one swap")));
+            }
+        }
+        if owners.is_empty() {
+            return self.health.check_writable();
+        }
+        let entries = owners
+            .iter()
+            .map(|(name, table)| Ok((name_key(name)?, table.id().to_bytes())))
+            .collect::<Result<Vec<_>>>()?;
+        let rows = Vec::from_iter(entries.iter().map(|(key, id)| Row::new(key, Some(id))));
+        let tables = Vec::from_iter(owners.values().cloned());
+        commit(Change { tables: &tables, ..Change::of(Batch { ranges: &[], rows: &rows }) })?;
+        owners.iter().for_each(|(name, table)| table.set_name(name));
+        Ok(())
+    }
+
+    /// The table that had `name` in the snapshot `at`. It may have another name now, or be dropped.
+    pub fn open_table_at(&self, name: &str, at: &Snapshot) -> Result<Arc<TableState>> {
+        if name == DEFAULT_NAME {
+            return self.health.check_open().map(|()| self.default.clone());
+        }
+        let key = name_key(name)?;
+        let id = self.read_id_at(&key, Some(at))?.ok_or_else(|| error::no_such_table(name))?;
+        let mut open = self.open.lock();
+        if let Some(state) = open.tables.get(&id).and_then(Weak::upgrade) {
+            return Ok(state);
+        }
+        if self.read_id(&key)? == Some(id) {
+            return Ok(open.state(id, name));
+        }
+        for present in self.table_names(self.tree.snapshot())? {
+            if self.read_id(&name_key(&present)?)? == Some(id) {
+                return Ok(open.state(id, &present));
+            }
+        }
+        let state = open.state(id, name);
+        state.set_status(Status::Dropped);
+        Ok(state)
     }
 
     pub fn drop_table(&self, name: &str, commit: impl FnOnce(Change) -> Result<()>) -> Result<()> {
@@ -128,14 +191,15 @@ impl Catalog {
         let table = self.existing(&mut open, name)?;
         commit(Change {
             batch: Batch { ranges: &[table.range()], rows: &[Row::new(&name_key(name)?, None)] },
+            tables: std::slice::from_ref(&table),
             dropped: Some(&table),
         })
     }
 
     /// What follows `kind` in each of the catalog's keys that start with it.
-    fn suffixes(&self, kind: [u8; 2]) -> Result<Vec<Vec<u8>>> {
+    fn suffixes(&self, kind: [u8; 2], at: Snapshot) -> Result<Vec<Vec<u8>>> {
         self.health.check_open()?;
-        let mut cursor = Cursor::new(self.tree.snapshot(), entries(kind), false);
+        let mut cursor = Cursor::new(at, entries(kind), false);
         let mut entries = Vec::new();
         while cursor.advance(&*self.tree).lift()? {
             entries.push(cursor.key()[kind.len()..].to_vec());
@@ -145,11 +209,12 @@ impl Catalog {
 
     /// The tables whose bulk load began and has not finished.
     pub fn unfinished_loads(&self) -> Result<Vec<TableId>> {
-        Ok(self.suffixes(LOADING)?.iter().filter_map(|id| TableId::from_bytes(id)).collect())
+        let ids = self.suffixes(LOADING, self.tree.snapshot())?;
+        Ok(ids.iter().filter_map(|id| TableId::from_bytes(id)).collect())
     }
 
-    pub fn table_names(&self) -> Result<Vec<String>> {
-        let stored = self.suffixes(NAMED)?;
+    pub fn table_names(&self, at: Snapshot) -> Result<Vec<String>> {
+        let stored = self.suffixes(NAMED, at)?;
         let mut names: Vec<String> =
             stored.iter().map(|name| String::from_utf8_lossy(name).into()).collect();
         names.push(DEFAULT_NAME.into());

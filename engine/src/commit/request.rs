@@ -27,11 +27,11 @@ pub(crate) struct Request<'a> {
 }
 
 impl<'a> From<Change<'a>> for Request<'a> {
-    fn from(Change { batch, dropped }: Change<'a>) -> Self {
+    fn from(Change { batch, tables, dropped }: Change<'a>) -> Self {
         Self {
             batch,
-            tables: dropped.map_or(&[], std::slice::from_ref),
-            status: dropped.map(|table| (&**table, Status::Dropped)),
+            tables,
+            status: dropped.map(|table| (table, Status::Dropped)),
             ..Self::default()
         }
     }
