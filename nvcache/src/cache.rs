@@ -55,7 +55,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        self.shared.backlog.close();
+        self.shared.alarm.close();
         if let Some(thread) = self.thread.take() {
             // A panic there has been reported already, and has cost nothing but admissions.
             _ = thread.join();

@@ -28,7 +28,6 @@ pub enum Demand {
 /// Keeps the answer for one store.
 #[derive(Default)]
 pub(crate) struct Appetite {
-    offers: AtomicU64,
     /// The offers that had found no room, at the last look.
     refused: AtomicU64,
     wants_more: AtomicBool,
@@ -40,7 +39,7 @@ impl Appetite {
             return Demand::Enough;
         }
         let capacity = store.geometry.size / 10 * 9;
-        if (self.offers.fetch_add(1, Relaxed) + 1).is_multiple_of(OFFERS_BETWEEN_LOOKS) {
+        if store.counters.count_and_sample(Event::Inquiry, OFFERS_BETWEEN_LOOKS) {
             let total = |event| store.counters.total(event);
             let refused = total(Event::DroppedFull);
             let is_full = self.refused.swap(refused, Relaxed) < refused;

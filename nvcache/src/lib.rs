@@ -11,7 +11,7 @@
 //! | `tier` | The builder, which opens either kind of cache. |
 //! | `lookaside` | The cache of values under byte keys. |
 //! | `cache` | The cache of blocks: the four calls of a store. |
-//! | `shared`, `backlog`, `dram` | What the users of a tier share: its writer and DRAM level. |
+//! | `shared`, `backlog`, `alarm`, `dram` | What the users of a tier share: its writer and DRAM level. |
 //! | `policy`, `demand` | Which blocks get in, which leave, and whether to ask for more. |
 //! | `stats` | What a tier reports. |
 //! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
@@ -20,10 +20,12 @@
 //! | `os` | What the system offers, with locks and open files that are safe across `fork`. All `unsafe` code is here or in `device`. |
 //! | `counters`, `names`, `error` | Counts of events, the names of settings, and what can go wrong. |
 //!
-//! Locks are taken in this order: a tier's users, the store's writer, the admission gate (or a
-//! look-aside cache's clock), and then one at a time of the rest: a shard, the backlog, the write
-//! cache, an SSD's window.
+//! Locks are taken in this order: a tier's users, the backlog's turn, one of the store's writers, the
+//! policy's review (or a look-aside cache's clock), and then one at a time of the rest: a shard, a
+//! queue of the backlog, the write cache, an SSD's window. No lookup or offer waits for a lock that
+//! all keys share.
 
+mod alarm;
 mod backlog;
 mod cache;
 mod counters;

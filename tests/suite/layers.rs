@@ -19,7 +19,7 @@ const CRATES: &[(&str, &str)] = &[
     (
         "nvcache",
         "error names counters os medium hook geometry settings device store stats \
-         demand policy dram backlog shared cache lookaside tier lab",
+         demand policy dram alarm backlog shared cache lookaside tier lab",
     ),
 ];
 

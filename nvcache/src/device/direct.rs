@@ -7,6 +7,7 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::geometry::PAGE;
 use crate::os::locks::RwLock;
@@ -15,6 +16,8 @@ use crate::os::{Unshared, check_file_size_limit};
 pub(super) struct Direct {
     file: Arc<Unshared>,
     window: RwLock<Window>,
+    /// The window's start and end, so that reads of other zones need not lock it.
+    bounds: [AtomicU64; 2],
 }
 
 /// A copy of whole pages of the file, aligned in memory as direct I/O requires.
@@ -33,19 +36,20 @@ impl Direct {
         // Where the file system refuses, the tier works through the page cache.
         #[cfg(target_os = "linux")]
         let _ = rustix::fs::fcntl_setfl(file.get()?, rustix::fs::OFlags::DIRECT);
-        Ok(Self { file, window: RwLock::default() })
+        Ok(Self { file, window: RwLock::default(), bounds: Default::default() })
     }
 
     pub fn read(&self, offset: u64, head: &mut [u8], body: &mut [u8]) -> io::Result<()> {
         let end = offset + (head.len() + body.len()) as u64;
-        let window = self.window.read();
-        if window.range.contains(&offset) && end <= window.range.end {
-            window.copy_out(offset, head, body);
-        } else {
-            drop(window);
-            let pages = offset - offset % PAGE as u64..end.next_multiple_of(PAGE as u64);
-            Window::load(self.file.get()?, pages)?.copy_out(offset, head, body);
+        if (self.bounds[0].load(SeqCst)..self.bounds[1].load(SeqCst)).contains(&offset) {
+            let window = self.window.read();
+            if window.range.contains(&offset) && end <= window.range.end {
+                window.copy_out(offset, head, body);
+                return Ok(());
+            }
         }
+        let pages = offset - offset % PAGE as u64..end.next_multiple_of(PAGE as u64);
+        Window::load(self.file.get()?, pages)?.copy_out(offset, head, body);
         Ok(())
     }
 
@@ -53,7 +57,10 @@ impl Direct {
         if self.window.read().range != range {
             self.write_back()?;
             let window = Window::load(self.file.get()?, range)?;
-            *self.window.write() = window;
+            let mut old = self.window.write();
+            self.bounds[0].store(window.range.start, SeqCst);
+            self.bounds[1].store(window.range.end, SeqCst);
+            *old = window;
         }
         Ok(())
     }

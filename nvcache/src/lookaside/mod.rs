@@ -99,7 +99,7 @@ impl Values {
         let (store, path) = (Store::open(settings, rules)?, settings.location.path());
         // After a kill an erasure may be visible but not durable, and would not be made again.
         store.device.flush(0, store.geometry.size as usize).map_err(Error::io("flush", &path))?;
-        while store.writer().restore_next().map_err(Error::io("read", &path))? {}
+        while store.restore_next().map_err(Error::io("read", &path))? {}
         let pace = Mutex::new(Pace::new(store.device.medium));
         let (write_cache, failed) = Default::default();
         Ok(Self { store, path, write_cache, pace, failed })

@@ -11,9 +11,12 @@
 //!
 //! On a medium with a budget, the emptier the bucket, the hotter a block must have been.
 
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+
 use super::Verdict;
-use super::budget::Budget;
+use super::budget::{Budget, Purse};
 use crate::counters::Event;
+use crate::medium::Medium;
 use crate::settings::Settings;
 use crate::store::heat::{HALF_LIFE, Heat, Level, Ranking, Tick};
 use crate::store::{Hash, Pace, Store};
@@ -33,27 +36,61 @@ const PLENTY: f64 = 0.75;
 /// The heat that a block needs when the bucket is empty, and when it holds plenty.
 const BAR: (Level, Level) = (3 * HALF_LIFE, -2 * HALF_LIFE);
 
+/// The terms on which every thread judges.
 pub(super) struct Adaptive {
-    budget: Option<Budget>,
+    purse: Option<Purse>,
     /// The ticks in which there are as many uses as the tier holds blocks.
     lap: Level,
-    /// The heat of the blocks next in line, and when it was measured.
-    floor: Option<(Heat, Tick)>,
-    /// A moving average of the newcomers read again for each unproven block offered.
-    promise: f64,
-    /// The vindications that `promise` includes.
-    vindications: u64,
+    /// The stamp of the blocks next in line.
+    floor: AtomicU32,
+    /// The bits of a moving average of the newcomers read again for each unproven block offered.
+    promise: AtomicU64,
+}
+
+/// What the terms are worked out from.
+pub(super) struct Learning {
+    budget: Option<Budget>,
+    /// When the floor was measured.
+    measured: Option<Tick>,
+    /// The vindications and the unproven blocks that the promise includes.
+    seen: [u64; 2],
+}
+
+impl Learning {
+    pub fn new(settings: &Settings, store: &Store) -> Self {
+        Self { budget: Budget::new(settings, store), measured: None, seen: [0; 2] }
+    }
+
+    pub fn publish(&mut self, terms: &Adaptive, store: &Store) {
+        if let (Some(budget), Some(purse)) = (&mut self.budget, &terms.purse) {
+            budget.refill(purse, store);
+        }
+        let now = store.now();
+        if !store.has_room() && self.measured.is_none_or(|then| now.wrapping_sub(then) >= 4) {
+            let level = store.index.percentile(NEXT_IN_LINE, now);
+            terms.floor.store(Heat::at(level, now).stamp.into(), Relaxed);
+            self.measured = Some(now);
+        }
+
+        // Short enough that a scan is recognised before it has displaced much.
+        let window = (store.index.blocks_when_full() / 16.0).max(32.0);
+        let seen = [Event::Vindication, Event::Unproven].map(|event| store.counters.total(event));
+        let [vindications, unproven] = [0, 1].map(|i| (seen[i] - self.seen[i]) as f64);
+        self.seen = seen;
+        let promise = terms.promise() * (-unproven / window).exp() + vindications / window;
+        terms.promise.store(promise.min(1.0).to_bits(), Relaxed);
+    }
 }
 
 impl Adaptive {
-    pub fn new(settings: &Settings, store: &Store) -> Self {
-        let budget = Budget::new(settings, store);
+    pub fn new(store: &Store) -> Self {
+        let purse = (store.device.medium != Medium::Memory).then(Purse::default);
         let lap = Pace::new(store.device.medium).lap;
-        Self { budget, lap, floor: None, promise: 0.0, vindications: 0 }
+        Self { purse, lap, floor: AtomicU32::new(0), promise: AtomicU64::new(0) }
     }
 
     /// Judges a block that has just missed.
-    pub fn read(&mut self, store: &Store, hash: Hash, len: usize) -> Verdict {
+    pub fn read(&self, store: &Store, hash: Hash, len: usize) -> Verdict {
         let now = store.now();
         let past = store.index.recall(hash);
         let level = past.map(|heat| heat.level(now));
@@ -65,16 +102,16 @@ impl Adaptive {
             store.counters.count(Event::Vindication);
         }
         if proven.is_none() {
-            self.note_unproven(store);
+            store.counters.count(Event::Unproven);
         }
 
         let mut heat = past.map_or(Heat::at(0, now), |heat| heat.used(Ranking::Frequency, now));
-        if self.promise >= SHIFTING && self.budget.is_none() {
+        if self.promise() >= SHIFTING && self.purse.is_none() {
             heat = Heat::at(heat.level(now).max(floor + self.lap / 2), now);
         }
         heat.newcomer = past.is_none();
         let needed = if rival { SHIFTING } else { WORTHWHILE };
-        let verdict = if proven.is_some() || store.has_room() || self.promise >= needed {
+        let verdict = if proven.is_some() || store.has_room() || self.promise() >= needed {
             self.pay(store, proven, len)
         } else {
             Err(Event::DroppedPolicy)
@@ -84,7 +121,7 @@ impl Adaptive {
 
     /// Judges a block that has just been written. Writing says nothing about reading, so it has
     /// only the heat of the block that it replaces, and gets in only if that one is cached.
-    pub fn rewrite(&mut self, store: &Store, hash: Hash, len: usize, old: Option<Hash>) -> Verdict {
+    pub fn rewrite(&self, store: &Store, hash: Hash, len: usize, old: Option<Hash>) -> Verdict {
         let now = store.now();
         let old = old.ok_or(Event::DroppedPolicy)?;
         let cached = store.index.get(old);
@@ -100,36 +137,23 @@ impl Adaptive {
     }
 
     /// Charges the budget for a block that had proved itself at `level`, or had not.
-    fn pay(&mut self, store: &Store, level: Option<Level>, len: usize) -> Result<(), Event> {
-        let Some(budget) = &mut self.budget else { return Ok(()) };
-        let plenty = budget.fullness(store) / PLENTY;
+    fn pay(&self, store: &Store, level: Option<Level>, len: usize) -> Result<(), Event> {
+        let Some(purse) = &self.purse else { return Ok(()) };
+        let plenty = purse.fullness() / PLENTY;
         let bar = f64::from(BAR.0) + f64::from(BAR.1 - BAR.0) * plenty;
         let deserves = plenty >= 1.0 || level.is_some_and(|level| f64::from(level) >= bar);
-        if deserves && budget.spend(store, len) { Ok(()) } else { Err(Event::DroppedBudget) }
+        if deserves && purse.spend(store, len) { Ok(()) } else { Err(Event::DroppedBudget) }
     }
 
-    /// The level to beat for a place. It is sampled again every few ticks.
-    fn floor(&mut self, store: &Store) -> Level {
-        let now = store.now();
+    /// The level to beat for a place.
+    fn floor(&self, store: &Store) -> Level {
         if store.has_room() {
             return -16 * HALF_LIFE;
         }
-        match self.floor {
-            Some((floor, measured)) if now.wrapping_sub(measured) < 4 => floor.level(now),
-            _ => {
-                let level = store.index.percentile(NEXT_IN_LINE, now);
-                self.floor = Some((Heat::at(level, now), now));
-                level
-            }
-        }
+        Heat { stamp: self.floor.load(Relaxed) as Tick, ..Heat::default() }.level(store.now())
     }
 
-    fn note_unproven(&mut self, store: &Store) {
-        // Short enough that a scan is recognised before it has displaced much.
-        let window = (store.index.blocks_when_full() / 16.0).max(32.0);
-        let vindications = store.counters.total(Event::Vindication);
-        let new = (vindications - self.vindications) as f64;
-        self.vindications = vindications;
-        self.promise = (self.promise + (new - self.promise) / window).min(1.0);
+    fn promise(&self) -> f64 {
+        f64::from_bits(self.promise.load(Relaxed))
     }
 }

@@ -3,6 +3,8 @@
 //! The bucket's depth is the sliding window: savings beyond it are lost, so a quiet spell cannot
 //! pay for a long burst. What cleaning moves is charged afterwards, and can leave a debt.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use crate::counters::Event;
 use crate::medium::Medium;
 use crate::settings::{Clock, Settings};
@@ -16,7 +18,8 @@ const SECONDS_A_DAY: f64 = 86_400.0;
 
 pub(super) struct Budget {
     income: Income,
-    balance: f64,
+    /// What the next refill adds beside the income.
+    savings: f64,
     /// The lookups or seconds that have been paid in.
     earned: f64,
     /// The blocks or bytes moved that have been charged.
@@ -32,7 +35,7 @@ enum Income {
 impl Budget {
     /// The medium's budget, if it needs one.
     pub fn new(settings: &Settings, store: &Store) -> Option<Self> {
-        let (income, balance, earned) = match store.device.medium {
+        let (income, savings, earned) = match store.device.medium {
             Medium::Memory => return None,
             Medium::Optane => (Income::PerLookup(settings.overhead_limit), 0.0, 0.0),
             Medium::Ssd => {
@@ -41,11 +44,11 @@ impl Budget {
                 (Income::BytesPerDay(bytes, settings.clock.clone()), bytes, now)
             }
         };
-        Some(Self { income, balance, earned, moved: 0 })
+        Some(Self { income, savings, earned, moved: 0 })
     }
 
-    /// Brings the bucket up to date and says how full it is. One is full, and below zero is debt.
-    pub fn fullness(&mut self, store: &Store) -> f64 {
+    /// Brings the bucket up to date.
+    pub fn refill(&mut self, purse: &Purse, store: &Store) {
         let counters = &store.counters;
         let (earned, rate, depth, moved, price) = match &self.income {
             Income::PerLookup(rate) => {
@@ -57,25 +60,40 @@ impl Budget {
                 (clock().as_secs_f64(), bytes / SECONDS_A_DAY, bytes.max(1.0), moved, 1.0)
             }
         };
-        if earned > self.earned {
-            self.balance = (self.balance + (earned - self.earned) * rate).min(depth);
-        }
-        self.balance -= (moved - self.moved) as f64 * price;
+        let earnings = if earned > self.earned { (earned - self.earned) * rate } else { 0.0 };
+        let income = earnings + std::mem::take(&mut self.savings);
+        let charge = (moved - self.moved) as f64 * price;
         (self.earned, self.moved) = (earned, moved);
-        self.balance / depth
+        purse.depth.store(depth.to_bits(), Relaxed);
+        purse.change(|balance| Some((balance + income).min(depth) - charge));
+    }
+}
+
+/// The bucket, which any thread may spend from. Both fields are the bits of an `f64`.
+#[derive(Default)]
+pub(super) struct Purse {
+    balance: AtomicU64,
+    depth: AtomicU64,
+}
+
+impl Purse {
+    /// One is full, and below zero is debt.
+    pub fn fullness(&self) -> f64 {
+        f64::from_bits(self.balance.load(Relaxed)) / f64::from_bits(self.depth.load(Relaxed))
     }
 
     /// Pays for writing a block, if there is enough.
-    pub fn spend(&mut self, store: &Store, len: usize) -> bool {
-        let price = match self.income {
-            Income::PerLookup(_) if store.has_room() => 1.0,
-            Income::PerLookup(_) => REPLACEMENT,
-            Income::BytesPerDay(..) => store.geometry.span(len).into(),
+    pub fn spend(&self, store: &Store, len: usize) -> bool {
+        let price = match store.device.medium {
+            Medium::Ssd => store.geometry.span(len).into(),
+            _ if store.has_room() => 1.0,
+            _ => REPLACEMENT,
         };
-        let enough = self.balance >= price;
-        if enough {
-            self.balance -= price;
-        }
-        enough
+        self.change(|balance| (balance >= price).then_some(balance - price))
+    }
+
+    fn change(&self, change: impl Fn(f64) -> Option<f64>) -> bool {
+        let change = |bits| change(f64::from_bits(bits)).map(f64::to_bits);
+        self.balance.fetch_update(Relaxed, Relaxed, change).is_ok()
     }
 }

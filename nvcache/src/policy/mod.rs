@@ -5,9 +5,10 @@ mod budget;
 mod paper;
 
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use self::adaptive::Adaptive;
+use self::adaptive::{Adaptive, Learning};
 use crate::counters::Event;
 use crate::os::locks::Mutex;
 use crate::os::memory::memory_limit;
@@ -33,14 +34,17 @@ pub(crate) struct Policy {
     /// Data up to this size is left to the OS cache.
     small: Option<u64>,
     clock: Clock,
-    gate: Box<Mutex<Gate>>,
+    adaptive: Adaptive,
+    /// How many of a thread's offers pass between reviews.
+    period: AtomicU64,
+    review: Box<Mutex<Review>>,
 }
 
-struct Gate {
+/// What only a review needs. It adds up every thread's counters and publishes the terms on which
+/// blocks are judged. An offer that finds one under way goes on with the old terms.
+struct Review {
     pace: Pace,
-    adaptive: Adaptive,
-    /// Blocks offered after a write, which count as uses beside lookups.
-    writes: u64,
+    learning: Learning,
     next_sweep: Duration,
 }
 
@@ -70,14 +74,15 @@ impl Policy {
             idle_time: settings.idle_time,
             small: small.filter(|&bytes| bytes > 0),
             clock: settings.clock.clone(),
-            gate: Box::new(Mutex::new(Gate {
+            adaptive: Adaptive::new(store),
+            period: AtomicU64::new(1),
+            review: Box::new(Mutex::new(Review {
                 pace: Pace::new(store.device.medium),
-                adaptive: Adaptive::new(settings, store),
-                writes: 0,
+                learning: Learning::new(settings, store),
                 next_sweep: Duration::ZERO,
             })),
         };
-        policy.keep_time(&mut policy.gate.lock(), store);
+        policy.review(&mut policy.review.lock(), store);
         policy
     }
 
@@ -109,14 +114,17 @@ impl Policy {
             Origin::Read => None,
         };
         let written = matches!(origin, Origin::Write { .. });
-        let gate = &mut *self.gate.lock();
-        gate.writes += u64::from(written);
-        self.keep_time(gate, store);
+        store.counters.add(Event::WriteOffer, written.into());
+        if store.counters.count_and_sample(Event::Judgement, self.period.load(Relaxed))
+            && let Some(mut review) = self.review.try_lock()
+        {
+            self.review(&mut review, store);
+        }
 
         let replaces_cached = || old.is_some_and(|old| store.index.get(old).is_some());
         match self.admission {
-            Admission::Adaptive if written => gate.adaptive.rewrite(store, Hash::of(key), len, old),
-            Admission::Adaptive => gate.adaptive.read(store, Hash::of(key), len),
+            Admission::Adaptive if written => self.adaptive.rewrite(store, Hash::of(key), len, old),
+            Admission::Adaptive => self.adaptive.read(store, Hash::of(key), len),
             Admission::Paper if paper::allowance(store, self.overhead_limit) < waiting as f64 => {
                 Err(Event::DroppedBudget)
             }
@@ -127,22 +135,34 @@ impl Policy {
 
     /// The periodic work, for the background thread.
     pub fn tick(&self, store: &Store) {
-        let mut gate = self.gate.lock();
-        self.keep_time(&mut gate, store);
+        let mut review = self.review.lock();
+        self.review(&mut review, store);
         let now = (self.clock)();
-        if self.eviction == Eviction::Lfru && now >= gate.next_sweep {
-            gate.next_sweep = now + Duration::from_secs(1);
-            drop(gate);
+        if self.eviction == Eviction::Lfru && now >= review.next_sweep {
+            review.next_sweep = now + Duration::from_secs(1);
+            drop(review);
             let limit = (self.admission == Admission::Paper).then_some(self.overhead_limit);
             paper::sweep(store, self.idle_time, limit);
         }
     }
 
-    /// LFRU measures idleness in seconds, and the other policies in uses.
-    fn keep_time(&self, gate: &mut Gate, store: &Store) {
+    fn review(&self, review: &mut Review, store: &Store) {
+        let counters = &store.counters;
+        // LFRU measures idleness in seconds, and the other policies in uses.
         match self.eviction {
             Eviction::Lfru => store.set_now((self.clock)().as_secs() as Tick),
-            _ => gate.pace.advance(store, store.counters.lookups() + gate.writes),
+            _ => review.pace.advance(store, counters.lookups() + counters.total(Event::WriteOffer)),
         }
+        if self.admission == Admission::Adaptive {
+            review.learning.publish(&self.adaptive, store);
+        }
+        // Old terms do no harm while the offers that they judge are few beside the tier's blocks.
+        let period = (store.index.blocks_when_full() as u64 / 256).clamp(1, 64);
+        self.period.store(period, Relaxed);
+    }
+
+    #[cfg(test)]
+    pub fn hold_review(&self) -> impl Sized + '_ {
+        self.review.lock()
     }
 }

@@ -33,7 +33,7 @@ impl Writer<'_> {
         self.evict_losers(&mut residents);
         self.zones.space.reset(zone, residents.iter().map(|kept| kept.entry.range.clone()));
 
-        let (header, body) = (self.zones.headers[zone], self.store.geometry.body(zone));
+        let (header, body) = (self.zones.header(zone), self.store.geometry.body(zone));
         let (mut hot_line, mut hot) = (0, 0);
         for Resident { entry, .. } in &residents {
             hot += u64::from(entry.span());
@@ -83,7 +83,7 @@ impl Writer<'_> {
     fn gather(&mut self, zone: usize, settled: u64, residents: &[Resident]) -> io::Result<u64> {
         let store = self.store;
         let start = store.geometry.zone(zone).start;
-        let version = self.zones.headers[zone].version.wrapping_add(1);
+        let version = self.zones.header(zone).version.wrapping_add(1);
         // One flush disowns all the evicted entries, and the old copies of those that move.
         self.write_header(zone, ZoneHeader { version, settled, hot_line: settled })?;
         self.flush_values(start..start + HEADER as u64)?;
@@ -115,7 +115,7 @@ impl Writer<'_> {
     /// Where the settled entries end, if they are still hot and leave room for `wanted` bytes.
     /// They all stay then, the few cold ones too, which saves moving the rest.
     fn stable_line(&self, zone: usize, residents: &[Resident], wanted: u32) -> Option<u64> {
-        let (settled, body) = (self.zones.headers[zone].settled, self.store.geometry.body(zone));
+        let (settled, body) = (self.zones.header(zone).settled, self.store.geometry.body(zone));
         let (old, new) =
             residents.split_at(residents.partition_point(|r| r.entry.range.start < settled));
         // The old line itself may now lie inside a dead entry, whose header would hide its successors.

@@ -54,7 +54,8 @@ pub(crate) struct Index {
 
 impl Index {
     pub fn new(geometry: Geometry) -> Self {
-        let shards = (geometry.size >> 22).clamp(1, 1 << 16).next_power_of_two();
+        let shards = (geometry.size >> 22).max((geometry.size >> 20).min(64));
+        let shards = shards.clamp(1, 1 << 16).next_power_of_two();
         Self {
             geometry,
             shards: (0..shards).map(|_| Shard(Mutex::new(Table::with_slots(0)))).collect(),

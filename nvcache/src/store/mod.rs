@@ -1,7 +1,7 @@
 //! Entries in zones: what the block cache and the look-aside cache are both built on.
 //!
-//! One thread at a time changes the medium, holding the [`Writer`]. Readers never wait for it:
-//! they copy an entry out and check the copy, and a mismatch is a miss.
+//! The zones are divided into parts, and one thread at a time changes a part, holding its [`Writer`].
+//! Readers never wait for it: they copy an entry out and check the copy, and a mismatch is a miss.
 
 mod clean;
 pub(crate) mod heat;
@@ -26,7 +26,7 @@ pub(crate) use self::pace::Pace;
 use self::table::{Place, Slot};
 use self::writer::Zones;
 pub(crate) use self::writer::{Entry, Writer};
-use crate::counters::{Counters, Event};
+use crate::counters::{Counters, Event, thread_number};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::geometry::{Geometry, HEADER, PAGE};
@@ -55,13 +55,16 @@ pub(crate) struct Store {
     filled: AtomicBool,
     /// Whether an insert has lately found no room at all.
     refused: AtomicBool,
-    /// The zones from this one on have not been searched since opening.
-    restored: AtomicUsize,
-    zones: Box<Mutex<Zones>>,
+    /// How many zones have not been searched since opening.
+    unrestored: AtomicUsize,
+    parts: Box<[Part]>,
 }
 
+#[repr(align(128))]
+struct Part(Mutex<Zones>);
+
 impl Store {
-    /// Opens the tier, or builds it anew. Old entries appear as [`Writer::restore_next`] finds them.
+    /// Opens the tier, or builds it anew. Old entries appear as [`Store::restore_next`] finds them.
     pub fn open(settings: &Settings, rules: Rules) -> Result<Self> {
         let device = Device::open(settings)?;
         let geometry = match settings.location {
@@ -71,6 +74,14 @@ impl Store {
         let fresh = Salt(settings.salt.unwrap_or_else(layout::random));
         let (salt, warm) = read_or_write_superblock(&device, &geometry, rules.contents, fresh)
             .map_err(Error::io("prepare", &settings.location.path()))?;
+        // Only memory gains from several writers. A simulation has one, to fill to the last block.
+        let zones = geometry.zones();
+        let parts = match (device.medium, rules.contents, &settings.location) {
+            (_, _, Location::Simulated(_)) => 1,
+            (Medium::Memory, Contents::Blocks, _) => (zones / 16).clamp(1, 64),
+            _ => 1,
+        };
+        let part = |n| Zones::new(geometry, zones * n / parts..zones * (n + 1) / parts, warm);
         Ok(Self {
             device,
             geometry,
@@ -81,17 +92,42 @@ impl Store {
             now: AtomicU16::new(0),
             filled: AtomicBool::new(false),
             refused: AtomicBool::new(false),
-            restored: AtomicUsize::new(if warm { 0 } else { geometry.zones() }),
-            zones: Box::new(Mutex::new(Zones::new(geometry, warm))),
+            unrestored: AtomicUsize::new(if warm { zones } else { 0 }),
+            parts: (0..parts).map(|n| Part(Mutex::new(part(n)))).collect(),
         })
     }
 
+    /// The first part's writer, which on an SSD or in a look-aside cache is the only one.
     pub fn writer(&self) -> Writer<'_> {
-        Writer { store: self, zones: self.zones.lock() }
+        Writer { store: self, zones: self.parts[0].0.lock() }
     }
 
-    pub fn try_writer(&self) -> Option<Writer<'_>> {
-        Some(Writer { store: self, zones: self.zones.try_lock()? })
+    /// The writer of the part whose turn it is.
+    pub fn next_writer(&self) -> Writer<'_> {
+        Writer { store: self, zones: self.next_part().0.lock() }
+    }
+
+    /// The same, if it is free.
+    pub fn try_next_writer(&self) -> Option<Writer<'_>> {
+        Some(Writer { store: self, zones: self.next_part().0.try_lock()? })
+    }
+
+    /// Each thread goes round the parts, which fills them evenly.
+    fn next_part(&self) -> &Part {
+        let turn = self.counters.count_own(Event::Turn) as usize + thread_number();
+        &self.parts[turn % self.parts.len()]
+    }
+
+    fn writers(&self) -> impl Iterator<Item = Writer<'_>> {
+        self.parts.iter().map(|part| Writer { store: self, zones: part.0.lock() })
+    }
+
+    /// Indexes the entries of one more zone in each part. Returns false once there is none left.
+    pub fn restore_next(&self) -> io::Result<bool> {
+        if self.zones_to_restore() == 0 {
+            return Ok(false);
+        }
+        self.writers().try_for_each(|mut writer| writer.restore_next()).map(|()| true)
     }
 
     /// Counts a use of the key's block. Returns where it is, and its heat before this use.
@@ -165,7 +201,7 @@ impl Store {
     }
 
     pub fn zones_to_restore(&self) -> usize {
-        self.geometry.zones() - self.restored.load(Relaxed)
+        self.unrestored.load(Relaxed)
     }
 
     pub fn now(&self) -> Tick {

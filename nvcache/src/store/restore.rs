@@ -35,18 +35,15 @@ impl Found {
 }
 
 impl Writer<'_> {
-    /// Indexes the entries of one more zone. Returns false once there is none left.
-    pub fn restore_next(&mut self) -> io::Result<bool> {
-        if self.store.zones_to_restore() == 0 {
-            return Ok(false);
-        }
-        let zone = self.store.restored.load(Relaxed);
+    /// Indexes the entries of one more zone, if there is any left.
+    pub(super) fn restore_next(&mut self) -> io::Result<()> {
+        let Some(zone) = self.zones.unrestored.next() else { return Ok(()) };
         let restored = self.restore(zone);
         if restored.is_err() {
             self.zones.blank.push(zone);
         }
-        self.store.restored.store(zone + 1, Relaxed);
-        self.store.noting_failure(restored).map(|()| true)
+        self.store.unrestored.fetch_sub(1, Relaxed);
+        self.store.noting_failure(restored)
     }
 
     fn restore(&mut self, zone: usize) -> io::Result<()> {
@@ -61,7 +58,7 @@ impl Writer<'_> {
             self.zones.blank.push(zone);
             return Ok(());
         };
-        self.zones.headers[zone] = header;
+        self.zones.set_header(zone, header);
 
         let mut taken = Vec::new();
         for entry in self.walk(zone)? {
@@ -83,7 +80,7 @@ impl Writer<'_> {
 
     /// The entries that a zone owns, in order, whether or not they are indexed.
     pub(super) fn walk(&self, zone: usize) -> io::Result<Vec<Found>> {
-        let (store, owner) = (self.store, &self.zones.headers[zone]);
+        let (store, owner) = (self.store, self.zones.header(zone));
         store.device.focus(store.geometry.zone(zone))?;
         let Range { start: mut offset, end } = store.geometry.body(zone);
         let (mut found, mut bytes) = (Vec::new(), [0; HEADER]);

@@ -44,7 +44,7 @@ impl Writer<'_> {
             }
             if let Some(zone) = self.zones.blank.pop() {
                 self.start(zone)?;
-            } else if self.store.zones_to_restore() > 0 {
+            } else if !self.zones.unrestored.is_empty() {
                 break;
             } else if !self.clean_some(span, attempt)? {
                 self.store.refused.store(true, Relaxed);
@@ -75,8 +75,11 @@ impl Writer<'_> {
         if store.fills_gaps() {
             let (zone, dead) =
                 self.scout(|this, zone| unused(zone).saturating_sub(this.zones.space.free(zone)));
-            let fragmented = self.zones.space.total_free() * 100 > store.geometry.size * FRAGMENTED;
-            if dead >= span && (dead >= size / 32 || !evicts) && attempt < ATTEMPTS / 2 {
+            let part = self.zones.own.len() as u64 * u64::from(size);
+            let fragmented = self.zones.space.total_free() * 100 > part * FRAGMENTED;
+            // Each part has free space of its own, so among several a small one frees less at once.
+            let batch = size / (SCOUTED / self.zones.own.len()).clamp(1, store.parts.len()) as u32;
+            if dead >= span && (dead >= batch / 32 || !evicts) && attempt < ATTEMPTS / 2 {
                 self.sweep(zone, Evict::Nothing)?;
             } else if gain >= span.max(size / if evicts { 4 } else { 8 }) {
                 self.compact(emptiest, Evict::Nothing, span)?;
@@ -85,10 +88,10 @@ impl Writer<'_> {
             } else if attempt >= ATTEMPTS - 2 {
                 self.compact(emptiest, Evict::Until(span.max(size / 4)), span)?;
             } else if fragmented && gain >= span.min(size / 16) * 2 {
-                self.compact(emptiest, colder_half, span)?;
+                self.compact(emptiest, Evict::Cold { percent: 50, most: batch.max(span) }, span)?;
             } else {
                 let zone = self.turn_hand();
-                self.sweep(zone, Evict::Cold { percent: 10, most: span.max(size / 4) })?;
+                self.sweep(zone, Evict::Cold { percent: 10, most: span.max(batch / 4) })?;
             }
         } else if gain >= span.max(size / if evicts { 2 } else { 8 }) {
             self.compact(emptiest, Evict::Nothing, span)?;
@@ -104,18 +107,18 @@ impl Writer<'_> {
 
     /// The zone with the highest score, and that score, among a few at a pseudo-random place.
     fn scout(&mut self, score: impl Fn(&Self, usize) -> u32) -> (usize, u32) {
-        let zones = self.store.geometry.zones();
+        let zones = self.zones.own.len();
         self.zones.searches += 1;
         let start = mix(self.zones.searches) as usize % zones;
         (start..start + SCOUTED.min(zones))
-            .map(|zone| (zone % zones, score(self, zone % zones)))
+            .map(|n| self.zones.nth(n))
+            .map(|zone| (zone, score(self, zone)))
             .max_by_key(|&(_, score)| score)
             .expect("a tier has a zone")
     }
 
     fn turn_hand(&mut self) -> usize {
-        let zone = self.zones.hand;
-        self.zones.hand = (zone + 1) % self.store.geometry.zones();
-        zone
+        self.zones.hand += 1;
+        self.zones.nth(self.zones.hand - 1)
     }
 }

@@ -17,25 +17,27 @@ pub(super) struct Space {
     by_offset: BTreeSet<(u64, u32)>,
     /// The free bytes of each zone, with the slivers that are too small to list.
     free: Box<[u32]>,
+    first_zone: usize,
     total_free: u64,
     /// Shorter gaps are not listed: there can be one beside each block, and DRAM is dear.
     sliver: u32,
 }
 
 impl Space {
-    pub fn new(geometry: Geometry) -> Self {
+    pub fn new(geometry: Geometry, zones: Range<usize>) -> Self {
         Self {
             geometry,
             by_length: BTreeSet::new(),
             by_offset: BTreeSet::new(),
-            free: vec![0; geometry.zones()].into(),
+            free: vec![0; zones.len()].into(),
+            first_zone: zones.start,
             total_free: 0,
             sliver: 0,
         }
     }
 
     pub fn free(&self, zone: usize) -> u32 {
-        self.free[zone]
+        self.free[zone - self.first_zone]
     }
 
     pub fn total_free(&self) -> u64 {
@@ -49,7 +51,7 @@ impl Space {
         let &(len, offset) = self.by_length.range((span, 0)..).next()?;
         self.unlist(offset, len);
         self.list(offset + u64::from(span), len - span);
-        self.free[self.geometry.zone_at(offset)] -= span;
+        self.free[self.geometry.zone_at(offset) - self.first_zone] -= span;
         self.total_free -= u64::from(span);
         Some(offset)
     }
@@ -65,8 +67,9 @@ impl Space {
             free += len;
             start = next.end;
         }
-        self.total_free = self.total_free - u64::from(self.free[zone]) + u64::from(free);
-        self.free[zone] = free;
+        self.total_free =
+            self.total_free - u64::from(self.free[zone - self.first_zone]) + u64::from(free);
+        self.free[zone - self.first_zone] = free;
     }
 
     /// Stops offering the gaps in `range`, until their zones are reset.

@@ -14,9 +14,12 @@ use crate::counters::Event;
 use crate::geometry::{Geometry, HEADER};
 use crate::os::locks::MutexGuard;
 
-/// What only the writer needs to know.
+/// What only the writer of one part of the tier needs to know.
 pub(super) struct Zones {
-    pub headers: Box<[ZoneHeader]>,
+    pub own: Range<usize>,
+    /// Those that have not been searched since opening.
+    pub unrestored: Range<usize>,
+    headers: Box<[ZoneHeader]>,
     pub space: Space,
     /// Zones without a header, the next to use last.
     pub blank: Vec<usize>,
@@ -29,15 +32,30 @@ pub(super) struct Zones {
 }
 
 impl Zones {
-    pub fn new(geometry: Geometry, warm: bool) -> Self {
+    pub fn new(geometry: Geometry, own: Range<usize>, warm: bool) -> Self {
         Self {
-            headers: vec![ZoneHeader::default(); geometry.zones()].into(),
-            space: Space::new(geometry),
-            blank: if warm { Vec::new() } else { (0..geometry.zones()).rev().collect() },
+            unrestored: if warm { own.clone() } else { 0..0 },
+            headers: vec![ZoneHeader::default(); own.len()].into(),
+            space: Space::new(geometry, own.clone()),
+            blank: if warm { Vec::new() } else { own.clone().rev().collect() },
             hand: 0,
             searches: 0,
             scratch: Vec::new(),
+            own,
         }
+    }
+
+    pub fn header(&self, zone: usize) -> ZoneHeader {
+        self.headers[zone - self.own.start]
+    }
+
+    pub fn set_header(&mut self, zone: usize, header: ZoneHeader) {
+        self.headers[zone - self.own.start] = header;
+    }
+
+    /// The part's zone with this number, counting round and round.
+    pub fn nth(&self, n: usize) -> usize {
+        self.own.start + n % self.own.len()
     }
 }
 
@@ -72,21 +90,22 @@ impl Writer<'_> {
         }
         let placed = self.place(entry);
         self.store.counters.count(match placed {
-            Ok(true) => Event::Insert,
-            Ok(false) => Event::DroppedFull,
+            Ok(event) => event,
             Err(_) => Event::DroppedError,
         });
         self.store.noting_failure(placed).map(drop)
     }
 
-    fn place(&mut self, entry: &Entry<impl AsRef<[u8]>>) -> io::Result<bool> {
+    fn place(&mut self, entry: &Entry<impl AsRef<[u8]>>) -> io::Result<Event> {
         let Entry { key, heat, checksum, .. } = *entry;
         let block = entry.block.as_ref();
         let Some(offset) = self.make_room(self.store.geometry.span(block.len()))? else {
-            return Ok(false);
+            return Ok(Event::DroppedFull);
         };
         let place = self.write_entry(offset, key, checksum, block)?;
-        Ok(self.store.index.insert(Hash::of(key), place, heat))
+        // Another part's writer may have taken the same block meanwhile.
+        let is_first = self.store.index.insert(Hash::of(key), place, heat);
+        Ok(if is_first { Event::Insert } else { Event::DroppedBusy })
     }
 
     /// Removes a value so that no crash brings it back. Returns whether there was one.
@@ -113,7 +132,7 @@ impl Writer<'_> {
         block: &[u8],
     ) -> io::Result<Place> {
         let Store { geometry, salt, .. } = self.store;
-        let version = self.zones.headers[geometry.zone_at(offset)].version;
+        let version = self.zones.header(geometry.zone_at(offset)).version;
         let header = EntryHeader { key, len: block.len() as u32, checksum, version };
         let scratch = &mut self.zones.scratch;
         scratch.clear();
@@ -127,7 +146,7 @@ impl Writer<'_> {
 
     pub(super) fn write_header(&mut self, zone: usize, header: ZoneHeader) -> io::Result<()> {
         let offset = self.store.geometry.zone(zone).start;
-        self.zones.headers[zone] = header;
+        self.zones.set_header(zone, header);
         self.write(offset, &header.encode(self.store.salt, offset))
     }
 
