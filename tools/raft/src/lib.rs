@@ -80,7 +80,8 @@ where
     record::unblock(move || {
         tables::claim(&db, &id)?;
         snapshot::discard_unfinished(&db)?;
-        Ok((LogStore::open(&db, &id)?, StateMachine::new(db, Arc::new(apply))))
+        let (progress, applied) = tokio::sync::watch::channel(None);
+        Ok((LogStore::open(&db, &id, applied)?, StateMachine::new(db, Arc::new(apply), progress)))
     })
     .await
 }

@@ -12,6 +12,7 @@ use openraft::{
     StorageIOError, StoredMembership,
 };
 use tierstone::{Db, Transaction};
+use tokio::sync::watch;
 
 use crate::error::{Error, Result};
 use crate::record::{commit_in_parts, encode, unblock};
@@ -32,18 +33,24 @@ pub type ApplyError = Box<dyn std::error::Error + Send + Sync>;
 pub struct StateMachine<C: RaftTypeConfig> {
     db: Db,
     apply: Apply<C::D, C::R>,
+    /// Tells the log how far applying has come.
+    progress: watch::Sender<Option<u64>>,
 }
 
 impl<C> StateMachine<C>
 where
     C: RaftTypeConfig<Entry = Entry<C>, SnapshotData = SnapshotData, R: Default>,
 {
-    pub(crate) fn new(db: Db, apply: Apply<C::D, C::R>) -> Self {
-        Self { db, apply }
+    pub(crate) fn new(
+        db: Db,
+        apply: Apply<C::D, C::R>,
+        progress: watch::Sender<Option<u64>>,
+    ) -> Self {
+        Self { db, apply, progress }
     }
 
     fn share(&self) -> Self {
-        Self::new(self.db.clone(), self.apply.clone())
+        Self::new(self.db.clone(), self.apply.clone(), self.progress.clone())
     }
 
     fn apply_all(self, entries: &[Entry<C>]) -> Result<Vec<C::R>> {
@@ -71,6 +78,7 @@ where
         let mut responses = Vec::with_capacity(entries.len());
         for part in entries.chunks(ENTRIES_IN_A_COMMIT) {
             responses.extend(commit_in_parts(&self.db, part, &work)?.into_iter().flatten());
+            self.progress.send_replace(part.last().map(|entry| entry.log_id.index));
         }
         Ok(responses)
     }

@@ -3,6 +3,7 @@
 //! After a crash the engine has a prefix of its commits. So the table's entries have no hole, and
 //! begin no later than just after the applied one.
 
+mod backlog;
 mod reader;
 mod tail;
 mod writer;
@@ -18,8 +19,10 @@ use openraft::{
     LogId, LogIdOptionExt, LogState, RaftLogId, RaftLogReader, RaftTypeConfig, StorageError,
     StorageIOError, Vote,
 };
-use tierstone::Db;
+use tierstone::{Bytes, Db};
+use tokio::sync::watch;
 
+use self::backlog::Backlog;
 use self::reader::Entries;
 pub use self::reader::LogReader;
 use self::writer::{COMMITTED, Change, PURGED, VOTE, Writer, purge};
@@ -31,6 +34,7 @@ use crate::tables::{LOG, NODE, last_applied};
 pub struct LogStore<C: RaftTypeConfig> {
     entries: Arc<Entries>,
     writer: Writer<C::NodeId>,
+    backlog: Backlog,
     vote: Option<Vote<C::NodeId>>,
     purged: Option<LogId<C::NodeId>>,
     /// It is stored with the next append, because an older one is just as correct.
@@ -38,7 +42,11 @@ pub struct LogStore<C: RaftTypeConfig> {
 }
 
 impl<C: RaftTypeConfig> LogStore<C> {
-    pub(crate) fn open(db: &Db, id: &C::NodeId) -> Result<Self> {
+    pub(crate) fn open(
+        db: &Db,
+        id: &C::NodeId,
+        applied: watch::Receiver<Option<u64>>,
+    ) -> Result<Self> {
         let (node, table) = (db.table(NODE)?, db.table(LOG)?);
         let mut purged: Option<LogId<C::NodeId>> = decoded(node.get(PURGED))?;
         // A snapshot has been installed past the end of the log, which was then not purged.
@@ -63,7 +71,7 @@ impl<C: RaftTypeConfig> LogStore<C> {
         let start = purged.next_index().into();
         let entries = Arc::new(Entries { table, tail: Default::default(), start });
         let writer = Writer::start(db.clone(), node, entries.clone())?;
-        Ok(Self { entries, writer, vote, purged, committed })
+        Ok(Self { entries, writer, backlog: Backlog::new(applied), vote, purged, committed })
     }
 
     fn reader(&self) -> LogReader<C> {
@@ -110,6 +118,7 @@ impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
         &mut self,
         committed: Option<LogId<C::NodeId>>,
     ) -> Result<(), StorageError<C::NodeId>> {
+        self.backlog.make_room(committed.index()).await;
         self.committed = committed;
         Ok(())
     }
@@ -130,13 +139,14 @@ impl<C: RaftTypeConfig> RaftLogStorage<C> for LogStore<C> {
     {
         let stored = entries
             .into_iter()
-            .map(|entry| Ok((entry.get_log_id().index, encode(&entry)?.into())))
+            .map(|entry| Ok((entry.get_log_id().index, Bytes::from(encode(&entry)?))))
             .collect::<Result<Vec<_>>>()
             .map_err(|error| StorageIOError::write_logs(&error))?;
         {
             let mut tail = self.entries.tail.lock();
             stored.iter().cloned().for_each(|entry| tail.push(entry));
         }
+        self.backlog.appended(stored.iter().map(|(_, entry)| entry.len()).sum());
         let change = Change::Append(stored, self.committed.clone());
         let done = |result: Result<()>| flushed.log_io_completed(result.map_err(io::Error::other));
         let queued = self.writer.submit(change, Box::new(done)).await;

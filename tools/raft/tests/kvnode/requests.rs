@@ -127,10 +127,14 @@ fn the_engines_flags_reach_the_engine_and_a_signal_closes_it() {
             "always",
         ],
     );
-    node.put("k", "v");
+    assert_eq!(node.ask("PUT /kv/k?if-absent", "v").status, 204);
     assert_eq!(node.home.path().join("tier").metadata().unwrap().len(), 16 << 20);
     node.signal("TERM");
     assert!(node.await_exit().success());
     let db = tierstone::Db::open(node.home.path().join("db")).unwrap();
     assert_eq!(db.open_table("kv").unwrap().get("k").unwrap().unwrap(), "v");
+    // A later release must read this log.
+    let (_, entry) = db.open_table("raft.log").unwrap().last().unwrap().unwrap();
+    let command = b"\x91\x83\xa3key\xc4\x01k\xa5value\xc4\x01v\xa9condition\xa6Absent";
+    assert!(entry.ends_with(command), "{}", entry.escape_ascii());
 }

@@ -35,6 +35,29 @@ fn appends_do_not_wait_for_a_sync_in_progress_and_then_share_one() {
 }
 
 #[tokio::test]
+async fn committing_waits_while_much_is_queued_until_that_is_applied_or_never_will_be() {
+    for is_applied in [true, false] {
+        let (Store { mut log, mut machine, .. }, all) =
+            (Store::after(&[]).await, entries(0..10, 1 << 20));
+        log.blocking_append(all[..5].to_vec()).await.unwrap();
+        log.save_committed(Some(log_id(1, 4))).await.unwrap();
+        log.blocking_append(all[5..].to_vec()).await.unwrap();
+
+        let mut commit = pin!(log.save_committed(Some(log_id(1, 9))));
+        let mut is_done =
+            || commit.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready();
+        machine.apply(all[..4].to_vec()).await.unwrap();
+        assert!(!is_done());
+        if is_applied {
+            machine.apply(all[4..5].to_vec()).await.unwrap();
+        } else {
+            drop(machine);
+        }
+        assert!(is_done());
+    }
+}
+
+#[tokio::test]
 async fn after_a_failed_sync_nothing_more_is_confirmed() {
     let sim = Sim::new(0);
     let mut store = Store::on(&sim).await;

@@ -3,6 +3,7 @@
 mod applying;
 mod crashes;
 mod fixture;
+mod format;
 mod log;
 mod snapshots;
 
