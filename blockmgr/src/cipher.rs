@@ -73,14 +73,19 @@ impl Cipher {
 
     /// Encrypts `buf[from..]` in place, bound to `context`.
     pub fn seal(&self, buf: &mut Vec<u8>, from: usize, context: &[u8]) {
+        let trailer = self.seal_in_place(&mut buf[from..], context);
+        buf.extend_from_slice(&trailer);
+    }
+
+    /// The same for all of `buf`. Returns the bytes that must follow it.
+    pub fn seal_in_place(&self, buf: &mut [u8], context: &[u8]) -> [u8; Self::OVERHEAD] {
         let counter = self.counter.fetch_add(1, Ordering::Relaxed).to_le_bytes();
         let tag = self
             .key
-            .seal_in_place_separate_tag(nonce(counter), Aad::from(context), &mut buf[from..])
+            .seal_in_place_separate_tag(nonce(counter), Aad::from(context), buf)
             .expect("the input is far below GCM's limit");
-        buf.extend_from_slice(tag.as_ref());
-        buf.extend_from_slice(&self.salt);
-        buf.extend_from_slice(&counter);
+        let mut trailer = tag.as_ref().iter().chain(&self.salt).chain(&counter);
+        std::array::from_fn(|_| *trailer.next().expect("they come to the overhead"))
     }
 
     /// Decrypts in place. `None` means another key, another context or altered bytes.

@@ -40,11 +40,17 @@ pub struct Manifest {
     pub spilled: u64,
     /// The list of what damage has cost, if there is any.
     pub losses: Address,
+    /// Whether a bulk append may be unfinished. Format 1 would undo that by emptying its table.
+    pub is_appending: bool,
 }
 
 impl Manifest {
     fn format_version(&self) -> u32 {
-        if self.spilled == 0 && self.losses.is_none() { 1 } else { FORMAT_VERSION }
+        if self.spilled == 0 && self.losses.is_none() && !self.is_appending {
+            1
+        } else {
+            FORMAT_VERSION
+        }
     }
 }
 
@@ -129,6 +135,7 @@ impl Header {
             &self.key_check.unwrap_or([0; Cipher::OVERHEAD]),
             &self.manifest.spilled.to_le_bytes(),
             &self.manifest.losses.0,
+            &[self.manifest.is_appending.into()],
         ]
         .concat();
         let mut sector = [0; LEN];
@@ -149,7 +156,9 @@ impl Header {
         let (root, free_list) = (Address(reader.array()?), Address(reader.array()?));
         let key_check = encrypted.then_some(reader.array()?);
         let spilled = reader.u64().filter(|&n| n < 1 << 55)?;
-        let manifest = Manifest { root, commit, log, spilled, losses: Address(reader.array()?) };
+        let (losses, is_appending) =
+            (Address(reader.array()?), reader.u8().filter(|&flag| flag <= 1)? == 1);
+        let manifest = Manifest { root, commit, log, spilled, losses, is_appending };
         (end >= DATA_START && end.is_multiple_of(SECTOR)).then_some(Self {
             sequence,
             next_serial,

@@ -9,12 +9,13 @@
 //! | `tier` | The four calls to the second cache tier |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
-//! | `space`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
+//! | `space`, `pins`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
 //! | `custody` | Whether the open file is still the database's |
 //! | `scrub` | Zeroing free space |
 //! | [`wire`] | Bounds-checked reading of stored bytes |
 //! | [`sync`] | The locks and atomics that a model checker can replace |
+//! | [`striped`] | State that threads write without sharing a cache line |
 //! | [`error`] | What can go wrong with a file or a block |
 //!
 //! Lock order: the durable state, resizing, and then either the devices or the space. A read that
@@ -30,11 +31,13 @@ mod extents;
 pub mod fs;
 mod growth;
 mod header;
+mod pins;
 mod reader;
 mod scrub;
 mod space;
 mod store;
 mod stretch;
+pub mod striped;
 pub mod sync;
 mod tier;
 pub mod wire;

@@ -201,8 +201,8 @@ impl BlockManager {
     }
 
     fn count_read(&self, address: Address) {
-        self.io().blocks_read.fetch_add(1, Relaxed);
-        self.io().bytes_read.fetch_add(address.stored_len() as u64, Relaxed);
+        self.io().blocks_read.increment();
+        self.io().bytes_read.add(address.stored_len() as u64);
     }
 
     fn read_checked(&self, file: &NamedFile, address: Address, stored: &mut [u8]) -> Result<()> {

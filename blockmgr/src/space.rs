@@ -4,10 +4,10 @@
 //! written before it and freed after it, so a block that comes and goes between two pins is
 //! reused at once, however old the oldest pin is.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::extents::{Extent, Extents, ROOM_UNIT};
+use crate::pins::{PinId, Pins};
 use crate::sync::{AtomicU64, Mutex, Ordering::Relaxed};
 
 /// A hole of this size is worth a request of its own, and is used before the file's free end.
@@ -25,12 +25,12 @@ const MOST_IN_SMALL_HOLES: u64 = 12;
 /// Keeps the blocks that were in use when it was taken from being overwritten.
 pub struct Pin {
     space: Arc<Space>,
-    id: u64,
+    id: PinId,
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.space.with(|state| state.unpin(self.id));
+        self.space.with(|state| state.pins.unpin(self.id, &mut state.free));
     }
 }
 
@@ -60,8 +60,7 @@ impl Space {
     pub fn with<R>(&self, f: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
         let result = f(&mut state);
-        let sets = state.held.values().chain([&state.free]);
-        self.memory.store(sets.map(Extents::memory).sum(), Relaxed);
+        self.memory.store(state.free.memory() + state.pins.memory(), Relaxed);
         self.room.store(state.free.room(), Relaxed);
         self.longest.store(state.free.longest(), Relaxed);
         let SpaceStats { file, free, held } = state.stats();
@@ -72,11 +71,7 @@ impl Space {
 
     /// Pins the blocks in use whose serial is below `next_serial`.
     pub fn pin(self: &Arc<Self>, next_serial: impl FnOnce() -> u64) -> Pin {
-        self.with(|state| {
-            state.last_pin += 1;
-            state.pins.insert(state.last_pin, next_serial());
-            Pin { space: self.clone(), id: state.last_pin }
-        })
+        Pin { id: self.with(|state| state.pins.pin(next_serial())), space: self.clone() }
     }
 
     /// Free bytes that are sure to be of use.
@@ -103,11 +98,7 @@ pub(crate) struct State {
     free: Extents,
     /// Set while compacting.
     pub prefer_low: bool,
-    /// Each pin's id, and the first serial that it does not need.
-    pins: BTreeMap<u64, u64>,
-    last_pin: u64,
-    /// Freed blocks, by the first and the last pin that need them.
-    held: BTreeMap<(u64, u64), Extents>,
+    pins: Pins,
 }
 
 impl State {
@@ -116,8 +107,7 @@ impl State {
     }
 
     pub fn stats(&self) -> SpaceStats {
-        let held = self.held.values().map(Extents::bytes).sum();
-        SpaceStats { file: self.size, free: self.free.bytes(), held }
+        SpaceStats { file: self.size, free: self.free.bytes(), held: self.pins.bytes() }
     }
 
     pub fn reset(&mut self, size: u64, free: Extents) {
@@ -169,30 +159,14 @@ impl State {
 
     /// Frees a block, as soon as no pin needs it.
     pub fn free(&mut self, extent: Extent, serial: u64) {
-        let mut needing = self.pins.iter().rev().take_while(|&(_, &next)| serial < next);
-        let set = match needing.next() {
-            None => &mut self.free,
-            Some((&last, _)) => {
-                let first = needing.last().map_or(last, |(&id, _)| id);
-                self.held.entry((first, last)).or_default()
-            }
-        };
-        set.insert(extent).expect("a block is freed once");
-    }
-
-    fn unpin(&mut self, id: u64) {
-        self.pins.remove(&id);
-        let ended = |&(first, last): &(u64, u64), _: &mut Extents| first == id || last == id;
-        for ((first, last), extents) in self.held.extract_if(.., ended).collect::<Vec<_>>() {
-            let mut rest = self.pins.range(first..=last).map(|(&id, _)| id);
-            let pins = rest.next().map(|first| (first, rest.next_back().unwrap_or(first)));
-            pins.map_or(&mut self.free, |pins| self.held.entry(pins).or_default()).absorb(&extents);
+        if !self.pins.hold(&extent, serial) {
+            self.free.insert(extent).expect("a block is freed once");
         }
     }
 
     /// All that the live tree does not use: to a checkpoint, held blocks are free.
     pub fn unused(&self) -> Vec<Extents> {
-        self.held.values().chain([&self.free]).cloned().collect()
+        self.pins.held().chain([&self.free]).cloned().collect()
     }
 
     /// The file has grown.

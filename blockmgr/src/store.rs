@@ -5,8 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use crossbeam_utils::CachePadded;
-
 use crate::address::{Address, BlockId, SECTOR};
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
@@ -14,6 +12,7 @@ use crate::codec::{Codec, Compression};
 use crate::fs::{Access, Dir, NamedFile, Permissions};
 use crate::header::{DATA_START, Header, Manifest};
 use crate::space::{Pin, Space, SpaceStats};
+use crate::striped::{Counter, Striped};
 use crate::sync::{Mutex, RwLock};
 use crate::tier::{AttachedTier, Gauge, Tier};
 use crate::{Error, Result, error};
@@ -39,9 +38,9 @@ pub struct Config {
 #[derive(Debug, Default)]
 pub struct IoStats {
     /// Blocks read.
-    pub blocks_read: AtomicU64,
+    pub blocks_read: Counter,
     /// Their stored bytes.
-    pub bytes_read: AtomicU64,
+    pub bytes_read: Counter,
     /// Blocks written.
     pub blocks_written: AtomicU64,
     /// Their stored bytes, in whole sectors.
@@ -57,7 +56,8 @@ pub(crate) struct Devices {
 /// One data file.
 pub struct BlockManager {
     pub(crate) path: PathBuf,
-    devices: CachePadded<RwLock<Option<Devices>>>,
+    /// Each stripe has the same ones, so that readers share no lock.
+    devices: Striped<RwLock<Option<Arc<Devices>>>>,
     pub(crate) codec: Codec,
     cipher: Option<Arc<Cipher>>,
     read_only: bool,
@@ -130,10 +130,11 @@ impl BlockManager {
             _ => {}
         }
         let size = file.size()? / SECTOR * SECTOR;
+        let devices = Arc::new(Devices { file, tier: None });
         Ok(Self {
             path,
-            device_sector: file.sector_size().max(SECTOR),
-            devices: RwLock::new(Some(Devices { file, tier: None })).into(),
+            device_sector: devices.file.sector_size().max(SECTOR),
+            devices: Striped::new(|| RwLock::new(Some(devices.clone()))),
             codec: Codec::new(config.compression),
             cipher,
             read_only: config.read_only,
@@ -151,22 +152,28 @@ impl BlockManager {
         })
     }
 
-    /// Puts a tier beside the file, until [`BlockManager::close`]. `data_size` is set whenever the
+    /// Puts a tier beside the file, before any other thread uses it. `data_size` is set whenever the
     /// file grows or is trimmed, and once its free space is loaded.
     pub fn attach_tier(&self, tier: Arc<dyn Tier>, data_size: Gauge) {
-        if let Some(devices) = &mut *self.devices.write() {
+        if let Some(mut devices) = self.take_devices() {
             devices.tier = Some(AttachedTier::new(tier, data_size));
+            let devices = Arc::new(devices);
+            self.devices.iter().for_each(|stripe| *stripe.write() = Some(devices.clone()));
         }
     }
 
     /// Waits for the I/O under way, and lets go of the file and the tier.
     pub fn close(&self) {
-        let devices = self.devices.write().take();
-        drop(devices);
+        drop(self.take_devices());
+    }
+
+    fn take_devices(&self) -> Option<Devices> {
+        let taken = self.devices.iter().filter_map(|stripe| stripe.write().take());
+        taken.last().and_then(Arc::into_inner)
     }
 
     pub(crate) fn with_devices<R>(&self, f: impl FnOnce(&Devices) -> Result<R>) -> Result<R> {
-        f(self.devices.read().as_ref().ok_or(Error::Closed)?)
+        f(self.devices.own().read().as_ref().ok_or(Error::Closed)?)
     }
 
     /// Runs something that changes the file, unless a sync has failed.
@@ -204,7 +211,7 @@ impl BlockManager {
             return;
         }
         self.space.with(|space| space.free(address.extent(), address.id().serial));
-        if let Some(Devices { tier: Some(tier), .. }) = &*self.devices.read() {
+        if let Some(Devices { tier: Some(tier), .. }) = self.devices.own().read().as_deref() {
             tier.invalidate(address);
         }
     }

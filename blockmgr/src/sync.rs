@@ -10,7 +10,7 @@ pub use self::primitives::*;
 mod primitives {
     pub use std::hint::spin_loop;
     pub use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
-    pub use std::thread::sleep;
+    pub use std::thread::{ThreadId, current, sleep};
 
     pub use nvcache::os::locks::{Condvar, Mutex, MutexGuard, RwLock};
 
@@ -31,6 +31,7 @@ mod primitives {
     pub use shuttle::hint::spin_loop;
     pub use shuttle::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU64, AtomicUsize};
     use shuttle::sync::{RwLockReadGuard, RwLockWriteGuard};
+    pub use shuttle::thread::{ThreadId, current};
 
     /// Few, so that schedules reach the sleeping that follows.
     pub const SPINS: usize = 2;

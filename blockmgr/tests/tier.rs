@@ -104,7 +104,7 @@ impl Rig {
     }
 
     fn file_reads(&self) -> u64 {
-        self.blocks.io().blocks_read.load(Relaxed)
+        self.blocks.io().blocks_read.sum()
     }
 }
 

@@ -17,7 +17,7 @@
 //! | `reconcile` | When and how changes become blocks |
 //! | `read` | Gets and cursors |
 //! | `cache` | Loading pages, what a miss keeps, and eviction |
-//! | `mvcc` | Snapshots, the horizon and range tombstones |
+//! | `mvcc` | Snapshots, the horizon, range tombstones and gaps |
 //! | `node` | Leaves, overlays, inner nodes, spills and the tree's shape |
 //! | `page` | The bytes of a page |
 //! | `memory` | The budget, the heap and the epochs |
@@ -29,7 +29,8 @@
 //! # Lock order
 //!
 //! Helper permit, checkpoint lock, gate, leaf claims (in key order), leaf latches (in key order), shape,
-//! inner latches. A clock hand comes before shape, and its holder only *tries* a leaf's locks.
+//! inner latches. An evictor and then the clock's hand come before shape, and their holder only *tries*
+//! a leaf's locks.
 //! Only the holder of shape takes two inner latches. No thread waits for I/O while pinned to an
 //! epoch or holding a latch.
 
@@ -48,8 +49,10 @@ mod verify;
 mod write;
 
 pub use config::Config;
+pub use memory::heap::Slice;
 pub use mvcc::Snapshot;
-pub use page::{Commit, Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN};
+pub use node::{Change, patch};
+pub use page::{Commit, Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN, hash};
 pub use read::{Cursor, ValueBuffer};
 pub use reconcile::{CheckpointLock, Compactor, Loader};
 pub use signal::Signal;

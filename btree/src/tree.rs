@@ -11,9 +11,9 @@ use crate::config::Config;
 use crate::memory::{Gauge, Memory};
 use crate::mend::{free_orphans, load_losses};
 use crate::mvcc::{Mvcc, Snapshot};
-use crate::node::Nodes;
-use crate::page::{Commit, KeyRange, ROW_OVERHEAD};
-use crate::read::{OnSlowOverlay, Reader, ValueBuffer};
+use crate::node::{Change, Nodes};
+use crate::page::{Commit, Key, KeyRange, ROW_OVERHEAD};
+use crate::read::{OnSlowScan, Reader, ValueBuffer};
 use crate::reconcile::{CheckpointLock, Checkpointer, Compactor, Loader, Reconciler, Scheduler};
 use crate::signal::Signal;
 use crate::verify::{Census, verify_checkpoint};
@@ -48,7 +48,7 @@ pub struct Stats {
 /// A multi-version B+-tree. The caller numbers the commits, applies each, and publishes them
 /// in order.
 pub struct Tree {
-    page_size: usize,
+    read_only: bool,
     reader: Reader,
     writer: Writer,
     scheduler: Arc<Scheduler>,
@@ -73,7 +73,12 @@ impl Tree {
         let memory = Arc::new(Memory::new(config.cache_size));
         let parts = Parts {
             needs_maintenance: Arc::default(),
-            mvcc: Arc::new(Mvcc::new(memory.clone(), Commit(manifest.commit), losses)),
+            mvcc: Arc::new(Mvcc::new(
+                memory.clone(),
+                Commit(manifest.commit),
+                losses,
+                config.read_only,
+            )),
             nodes: Arc::new(Nodes::new(memory.clone(), &manifest, page_size)),
             memory,
         };
@@ -85,11 +90,19 @@ impl Tree {
         let scheduler =
             Arc::new(Scheduler::new(config, reconciler.clone(), checkpointer.clone(), signal));
         let for_scans = scheduler.clone();
-        let on_slow_overlay: OnSlowOverlay =
-            Box::new(move |overlay, deletions| for_scans.reconcile_for_scans(overlay, deletions));
-        let reader = Reader::new(&parts, cache.clone(), on_slow_overlay);
+        let on_slow_scan: OnSlowScan = Box::new(move |slowness| for_scans.help_scans(slowness));
+        let reader = Reader::new(&parts, cache.clone(), on_slow_scan);
         let writer = Writer::new(&parts, cache.clone(), page_size);
-        Ok(Self { page_size, reader, writer, scheduler, checkpointer, reconciler, cache, parts })
+        Ok(Self {
+            read_only: config.read_only,
+            reader,
+            writer,
+            scheduler,
+            checkpointer,
+            reconciler,
+            cache,
+            parts,
+        })
     }
 
     /// The last commit that readers see.
@@ -127,6 +140,28 @@ impl Tree {
         self.reader.get(key, snapshot, out)
     }
 
+    /// The same, but `None` if that would take I/O. It is quicker, and the caller counts its hits.
+    #[inline]
+    pub fn get_resident(
+        &self,
+        key: &[u8],
+        snapshot: Option<&Snapshot>,
+        out: &mut impl ValueBuffer,
+    ) -> Option<bool> {
+        self.reader.get_resident(key, snapshot, out)
+    }
+
+    /// About how many rows `range` has, and their bytes, from a few leaves. `size_of` gives the bytes
+    /// of a row from its key and its value's length, or `None` if it does not count.
+    pub fn estimate(
+        &self,
+        range: &KeyRange,
+        snapshot: &Snapshot,
+        size_of: impl Fn(&[u8], usize) -> Option<usize>,
+    ) -> Result<(u64, u64)> {
+        self.reader.estimate(range, snapshot, size_of)
+    }
+
     /// Finds the leaf for a write, before anything is logged, since this may have to read inner
     /// pages and can fail. The leaf's own block is not read.
     #[inline]
@@ -134,17 +169,22 @@ impl Tree {
         self.writer.target(key)
     }
 
-    /// Adds a version to `commit`, which is not yet published. `None` deletes the key. `target` was
-    /// found for this very key. Returns the leaf if it wants [`Tree::shrink_overlay`] afterwards.
+    /// Adds a version to `commit`, which is not yet published. `target` was found for this very key.
+    /// Returns the leaf if it wants [`Tree::shrink_overlay`] afterwards.
     #[inline]
     pub fn write(
         &self,
         target: &Target,
         key: &[u8],
-        value: Option<&[u8]>,
+        change: Change,
         commit: Commit,
     ) -> Result<Option<Target>> {
-        self.writer.write(target, key, value, commit)
+        self.writer.write(target, key, change, commit)
+    }
+
+    /// Has a leaf start at each of the ascending `cuts`, so that a large commit fills no one overlay.
+    pub fn split_ahead(&self, cuts: &[Key]) -> Result<()> {
+        if self.read_only { Ok(()) } else { self.reconciler.split_ahead(cuts) }
     }
 
     /// Shrinks a large overlay, in memory or by reconciling it. It waits for no other thread.
@@ -153,21 +193,18 @@ impl Tree {
     }
 
     /// Deletes sorted, disjoint ranges as part of `commit`, which is not yet published.
+    #[inline]
     pub fn delete_ranges(&self, ranges: &[KeyRange], commit: Commit) {
-        self.parts.mvcc.delete_ranges(ranges, commit, self.sweep_cost(ranges.len()));
-        self.parts.needs_maintenance.raise();
+        if !ranges.is_empty() {
+            self.parts.mvcc.delete_ranges(ranges, commit);
+            self.parts.needs_maintenance.raise();
+        }
     }
 
-    /// The disk space that sweeping so many ranges may take: the leaf at each end of each, and
-    /// never more than all that the tree holds.
+    /// The disk space that sweeping so many ranges may take.
     #[inline]
     pub fn sweep_cost(&self, ranges: usize) -> u64 {
-        if ranges == 0 {
-            return 0;
-        }
-        let used = self.cache.storage().blocks().used();
-        let dirty = self.parts.memory.budget().get(Gauge::Dirty);
-        (used + dirty).min(2 * (ranges * self.page_size) as u64)
+        self.reconciler.sweep_cost(ranges)
     }
 
     /// The free space that the data file needs for the next checkpoint to be sure of success, and
@@ -184,7 +221,7 @@ impl Tree {
 
     /// Whether a snapshot keeps old blocks, so that rewriting them would free nothing.
     pub fn has_frozen_snapshot(&self) -> bool {
-        self.parts.mvcc.frozen(0).is_some()
+        self.parts.mvcc.frozen().any()
     }
 
     /// The most disk space that spilling so many deletions, of so many bytes, could take.
@@ -210,9 +247,9 @@ impl Tree {
         self.scheduler.throttle(bytes, check)
     }
 
-    /// Back-pressure for a commit that deletes ranges.
-    pub fn throttle_range_deletes(&self) -> Result<()> {
-        self.scheduler.throttle_range_deletes()
+    /// Has the cache leave room for so many bytes of the caller's, until it is called again.
+    pub fn lend(&self, bytes: u64) {
+        self.parts.memory.budget().set(Gauge::Lent, bytes);
     }
 
     /// Counts `delay` as back-pressure on a writer.
@@ -325,8 +362,9 @@ impl Tree {
         let was_large = self.cache.room().resident() > 8 << 20;
         self.cache.close();
         nodes.unlink_all(nodes.top());
-        for snapshot in (0..).map_while(|n| mvcc.frozen(n)) {
-            snapshot.frozen().inspect(|frozen| nodes.unlink_all(&frozen.top));
+        let first = mvcc.frozen().listed_from(0);
+        for tree in std::iter::successors(first, |tree| mvcc.frozen().listed_from(tree.id + 1)) {
+            nodes.unlink_all(&tree.top);
         }
         memory.collect();
         if was_large {
@@ -356,7 +394,7 @@ impl Tree {
             spilled: self.spilled(),
             lost_ranges: self.lost_ranges() as u64,
             rows_skipped: self.reader.rows_skipped(),
-            snapshots_frozen: self.checkpointer.snapshots_frozen(),
+            snapshots_frozen: tally.snapshots_frozen.load(Relaxed),
             stalls,
             stall_micros,
             open_snapshots,

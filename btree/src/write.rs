@@ -6,7 +6,8 @@ use tierstone_blockmgr::Result;
 
 use crate::cache::{Cache, Parts};
 use crate::memory::{Memory, Shared};
-use crate::node::{Node, Nodes, Side, resident_leaf};
+use crate::mvcc::Mvcc;
+use crate::node::{Change, Node, Nodes, Side, resident_leaf};
 use crate::page::{Commit, LARGEST_INLINE};
 
 /// The leaf that a write will go to. Holding it keeps the way there in memory.
@@ -34,13 +35,15 @@ impl Target {
 pub(crate) struct Writer {
     page_size: usize,
     cache: Arc<Cache>,
+    mvcc: Arc<Mvcc>,
     nodes: Arc<Nodes>,
     memory: Arc<Memory>,
 }
 
 impl Writer {
     pub fn new(parts: &Parts, cache: Arc<Cache>, page_size: usize) -> Self {
-        Self { page_size, cache, nodes: parts.nodes.clone(), memory: parts.memory.clone() }
+        let Parts { mvcc, nodes, memory, .. } = parts.clone();
+        Self { page_size, cache, mvcc, nodes, memory }
     }
 
     #[inline]
@@ -74,7 +77,7 @@ impl Writer {
         &self,
         target: &Target,
         key: &[u8],
-        value: Option<&[u8]>,
+        change: Change,
         commit: Commit,
     ) -> Result<Option<Target>> {
         // The successor of a split leaf is good for this key only, so the caller never gets it.
@@ -83,8 +86,12 @@ impl Writer {
             let node = successor.as_ref().unwrap_or(self.node(target));
             let state = node.leaf().latch.lock();
             if !state.retired {
-                let filled = node.leaf().add(&self.memory, key, commit, value);
+                let filled = node.leaf().add(&self.memory, key, commit, change);
                 let overgrown = state.is_overgrown(filled, self.page_size);
+                drop(state);
+                if change != Change::Delete {
+                    self.mvcc.gaps().cut_out(key);
+                }
                 return Ok(overgrown.then(|| Target { node: node.clone(), tree: target.tree }));
             }
             drop(state);

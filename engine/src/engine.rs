@@ -11,22 +11,23 @@ use tierstone_btree::Tree;
 use crate::admin::Compactor;
 use crate::catalog::Catalog;
 use crate::commit::{Committer, Request};
+use crate::counts::Counts;
 use crate::error::{Lift, Result};
 use crate::health::Health;
 use crate::lifecycle::{Background, Checkpointer, Files, Recovery, Running, Skipped};
 use crate::log::Log;
+use crate::offload::Offload;
 use crate::options::Options;
 use crate::stats::{
     CacheStats, IoStats, ReconcileStats, SpaceStats, StallStats, Stats, TransactionStats,
 };
 
 /// What every handle holds. Dropping it closes the database.
-///
-/// The alignment keeps these fields, which every call reads, off the cache line of the handles'
-/// reference count, which every scan and transaction writes.
-#[repr(align(128))]
 pub(crate) struct Engine {
+    /// It comes first, so that its work has ended when the database closes.
+    pub offload: Offload,
     pub running: Running,
+    pub counts: Arc<Counts>,
     pub options: Options,
     pub health: Arc<Health>,
     pub tree: Arc<Tree>,
@@ -55,7 +56,7 @@ impl Engine {
             log.clone(),
             health.clone(),
         ));
-        Recovery { tree: &tree, committer: &committer, skipped }.run(&files, &catalog)?;
+        Recovery::new(&tree, &committer, health.is_read_only(), skipped).run(&files, &catalog)?;
 
         let checkpointer = Arc::new(Checkpointer::new(
             options,
@@ -84,9 +85,17 @@ impl Engine {
             checkpointer.clone(),
             background,
         )?;
-        let options = options.clone();
+        let (options, counts) = (options.clone(), Arc::<Counts>::default());
         Ok(Self {
+            offload: Offload::new(
+                tree.clone(),
+                committer.clone(),
+                checkpointer.clone(),
+                counts.clone(),
+                options.background,
+            ),
             running,
+            counts,
             options,
             health,
             tree,
@@ -101,6 +110,11 @@ impl Engine {
     #[inline]
     pub fn commit(&self, request: Request) -> Result<()> {
         self.committer.commit(request, &*self.checkpointer)
+    }
+
+    pub fn close(&self) -> Result<()> {
+        self.offload.stop();
+        self.running.close()
     }
 
     /// `options`, for writing a copy of this database that is as private as it is.
@@ -119,7 +133,7 @@ impl Engine {
                 size_bytes: self.options.cache_size,
                 used_bytes: tree.used,
                 dirty_bytes: tree.dirty,
-                hits: tree.hits,
+                hits: tree.hits + self.counts.resident_gets.sum(),
                 misses: tree.misses,
                 evictions: tree.evictions,
                 rows_skipped: tree.rows_skipped,
@@ -135,8 +149,8 @@ impl Engine {
                 spills_merged: tree.spills_merged,
             },
             io: IoStats {
-                blocks_read: io.blocks_read.load(Relaxed),
-                bytes_read: io.bytes_read.load(Relaxed),
+                blocks_read: io.blocks_read.sum(),
+                bytes_read: io.bytes_read.sum(),
                 blocks_written: io.blocks_written.load(Relaxed),
                 bytes_written: io.bytes_written.load(Relaxed),
             },
@@ -158,6 +172,7 @@ impl Engine {
                 snapshots_frozen: tree.snapshots_frozen,
                 conflicts: self.committer.conflicts(),
             },
+            operations: self.counts.stats(),
         }
     }
 }

@@ -247,6 +247,35 @@ pub enum Error {
     },
 }
 
+/// The [`Error`] becomes the inner error, under the nearest kind.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        use io::ErrorKind as Kind;
+        let kind = match &error {
+            Error::Io { cause, .. } => cause.kind(),
+            Error::DiskFull { .. } => Kind::StorageFull,
+            Error::Corrupt { .. } | Error::Foreign { .. } => Kind::InvalidData,
+            Error::NotFound { .. } | Error::NoSuchTable { .. } | Error::FileLost { .. } => {
+                Kind::NotFound
+            }
+            Error::NotEmpty { .. } => Kind::DirectoryNotEmpty,
+            Error::TableExists { .. } => Kind::AlreadyExists,
+            Error::Locked { .. } | Error::TableBusy { .. } => Kind::ResourceBusy,
+            Error::NewerFormat { .. } | Error::DirectIoUnsupported { .. } => Kind::Unsupported,
+            Error::ReadOnly | Error::KeyRequired { .. } | Error::WrongKey { .. } => {
+                Kind::PermissionDenied
+            }
+            Error::InvalidInput { .. }
+            | Error::NotEncrypted { .. }
+            | Error::KeyTooLarge { .. }
+            | Error::ValueTooLarge { .. }
+            | Error::TransactionTooLarge { .. } => Kind::InvalidInput,
+            _ => Kind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
 /// Turns the result of a lower layer into the engine's.
 ///
 /// This is not `From` on purpose. While `Error` converts only from itself, the compiler infers the

@@ -10,24 +10,27 @@
 //! ```
 //!
 //! Start at [`Db`], which has the methods of its default [`Table`]. [`Options`] sets the cache,
-//! the [`Durability`] and the second cache [`Tier`]. A [`Transaction`] spans tables.
+//! the [`Durability`] and the second cache [`Tier`]. A [`Transaction`] or a [`Batch`] spans
+//! tables.
 //!
 //! The feature `serde` implements `Serialize` for [`Stats`] and [`Verified`].
 
 // Each line uses only those below it, and each folder's `mod.rs` says what it owns and guarantees.
 //
-//   api/        the handles: Db, Table, Transaction, Snapshot, Scan
+//   api/        the handles: Db, Table, Transaction, Batch, Snapshot, Scan
 //   engine.rs   puts the parts together
+//   offload/    threads for async calls, and for reads that overlap
 //   admin/      backup, compaction, bulk load, salvage, verify
 //   lifecycle/  open, recover, checkpoint, background threads, close
 //   commit/     back-pressure, conflicts, numbering, publishing
 //   catalog/    tables' names and ids
 //   log/        segments, records, replay
-//   health, options, stats, limits, durability, compression, error
+//   writes/     rows and ranges that have yet to be committed
+//   health, options, counts, stats, limits, durability, compression, error
 //
 // Lock order: closing (`Running`), the catalog, compacting (`Compactor`), short of space
-// (`Committer`), checkpointing (`Checkpointer`), the tree's checkpoint lock, the sequencer, the
-// log's syncs, the log's state. The tree's own order follows its checkpoint lock. Nothing else is
+// (`Committer`), checkpointing (`Checkpointer`), the tree's checkpoint lock, the log's spare segment,
+// the sequencer, the claims, the log's syncs, the log's state. The tree's own order follows its checkpoint lock. Nothing else is
 // locked while the publisher's queue is.
 
 mod admin;
@@ -35,6 +38,7 @@ mod api;
 mod catalog;
 mod commit;
 mod compression;
+mod counts;
 mod durability;
 mod engine;
 mod error;
@@ -42,14 +46,16 @@ mod health;
 mod lifecycle;
 mod limits;
 mod log;
+mod offload;
 mod options;
 pub mod stats;
 #[cfg(feature = "internal-testing")]
 #[doc(hidden)]
 pub mod testing;
+mod writes;
 
 pub use admin::{Lost, Salvaged, Verified};
-pub use api::{Db, KeyBounds, Scan, Snapshot, Table, Transaction};
+pub use api::{Batch, Db, Estimate, KeyBounds, Keys, Pending, Scan, Snapshot, Table, Transaction};
 pub use bytes::Bytes;
 pub use compression::Compression;
 pub use durability::Durability;

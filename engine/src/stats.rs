@@ -13,6 +13,19 @@ macro_rules! statistics {
 }
 
 statistics! {
+    /// Calls on tables, snapshots, transactions and batches.
+    OperationStats {
+        /// Keys that were looked up.
+        gets,
+        /// Scans that were begun.
+        scans,
+        /// Values that were committed, or bulk loaded.
+        puts,
+        /// Keys and ranges whose deletion was committed.
+        deletes,
+        /// Commits that wrote something. A single put is one.
+        commits,
+    }
     /// The DRAM cache.
     CacheStats {
         /// Its budget in bytes.
@@ -139,4 +152,6 @@ pub struct Stats {
     pub stalls: StallStats,
     /// Transactions and snapshots.
     pub transactions: TransactionStats,
+    /// Calls on tables, snapshots, transactions and batches.
+    pub operations: OperationStats,
 }

@@ -1,6 +1,7 @@
 //! Workloads whose memory is watched. Each runs in a process of its own, on the system allocator,
 //! and fails if its anonymous memory ever passes the limit.
 
+use std::collections::VecDeque;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -120,6 +121,68 @@ pub fn old_scan(dir: &Path) {
         Ok(())
     });
     assert!(disk < 400 * MIB, "the disk use is over its limit");
+}
+
+/// Appends rows of 1 KB beside idle readers: first under the last five scans, then under snapshots.
+pub fn idle_readers(dir: &Path, cache: u64) {
+    watch(dir, promised(cache * MIB), || {
+        let db = Options::new().cache_size(cache * MIB).open(dir)?;
+        let (mut scans, rows) = (VecDeque::new(), 2000 * cache.max(64));
+        for n in 0..rows {
+            db.put(key(n), noise(n, 1000))?;
+            if n % 20_000 == 19_999 {
+                let mut scan = db.scan(..).rev();
+                scan.by_ref().take(1 + scans.len()).try_for_each(|row| row.map(drop))?;
+                scans.push_front((n - 1 - scans.len() as u64, scan));
+                scans.truncate(5);
+            }
+        }
+        for (n, mut scan) in scans {
+            assert!(scan.next().transpose()? == Some((key(n).into(), noise(n, 1000).into())));
+        }
+        let mut snapshot = (db.snapshot(), Instant::now());
+        for n in rows..2 * rows {
+            db.put(key(n), noise(n, 1000))?;
+            if snapshot.1.elapsed() > Duration::from_millis(100) {
+                snapshot = (db.snapshot(), Instant::now());
+            }
+        }
+        Ok(())
+    });
+}
+
+/// Reads 200 values of 1 MB through a read-only open of a log that patches each.
+pub fn patches(dir: &Path) {
+    let (live, crashed) = (dir.join("live"), dir.join("crashed"));
+    let options = Options::new().cache_size(16 * MIB).checkpoint_log_size(0);
+    watch(dir, promised(16 * MIB), || {
+        let db = options.open(&live)?;
+        db.bulk_load((0..200).map(|n| (key(n), vec![n as u8; 1_000_000])))?;
+        (0..200).try_for_each(|n| db.modify(key(n), 500, "patch"))?;
+        files::copy(&live, &crashed);
+        drop(db);
+        let db = options.read_only(true).open(&crashed)?;
+        assert_eq!(
+            db.scan(..).filter(|row| &row.as_ref().unwrap().1[500..505] == b"patch").count(),
+            200
+        );
+        Ok(())
+    });
+}
+
+/// Commits 194 MiB of rows with values of `len` bytes in random order, under an old snapshot.
+pub fn one_transaction(dir: &Path, len: usize) {
+    let (size, rows) = (194 * MIB, 194 * MIB / (8 + len as u64));
+    watch(dir, size * 3 / 2 + promised(8 * MIB), || {
+        let db = Options::new().cache_size(8 * MIB).open(dir)?;
+        db.put("older", "")?;
+        let snapshot = db.snapshot();
+        db.transact(|txn| {
+            (0..rows).try_for_each(|n| txn.put(&db, scattered_key(n), noise(n, len)))
+        })?;
+        assert_eq!((db.len()?, snapshot.len(&db)?), (rows + 1, 1));
+        Ok(())
+    });
 }
 
 /// Commits ten times the cache in one transaction, twice: into one leaf, then all over the tree.

@@ -45,12 +45,18 @@ fn a_full_disk_met_while_helping_is_answered_by_a_checkpoint_and_not_an_error() 
 }
 
 #[test]
-fn deleted_ranges_that_pile_up_are_swept_by_the_writer() {
-    let db = open(&Sim::new(0), Durability::Buffered);
-    fill(&db, 0..200, 10);
-    (0..100).for_each(|n| db.delete_range(key(2 * n)..key(2 * n + 1)).unwrap());
-    assert!(db.stats().stalls.count > 0);
-    assert!(holds(db.scan(..), (1..200).step_by(2), 10));
+fn no_write_waits_for_a_checkpoint_however_many_ranges_are_deleted() {
+    let sim = Sim::new(0);
+    let db = sim.options(Options::new()).open(DIR).unwrap();
+    fill(&db, 0..4000, 10);
+    let write = || {
+        (0..2000).for_each(|n| db.delete_range(key(2 * n)..key(2 * n + 1)).unwrap());
+        fill(&db.table("new").unwrap(), 0..10, 10);
+    };
+    // The first write is the header of the log's next segment, and the second is a page.
+    sim.pause((Call::Write, 1), || db.checkpoint().unwrap(), write);
+    assert_eq!(db.stats().stalls.count, 0);
+    assert!(holds(db.scan(..), (1..4000).step_by(2), 10));
 }
 
 #[test]

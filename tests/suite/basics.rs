@@ -320,3 +320,36 @@ fn settings_read_back_from_their_names() {
         assert_fails!("Sync ".parse::<Durability>(), Error::InvalidInput { .. }).contains("sync")
     );
 }
+
+#[test]
+fn the_default_tables_calls_are_paths_and_an_error_converts_to_an_io_error() {
+    let db = TestDb::new();
+    let run = || -> std::io::Result<()> {
+        tierstone::Db::put(&db, "k", "v")?;
+        assert_eq!(tierstone::Db::get(&db, "k")?.unwrap(), "v");
+        assert_eq!(tierstone::Db::scan(&db, ..).count(), 1);
+        db.open_table("absent")?;
+        Ok(())
+    };
+    let error = run().unwrap_err();
+    assert_eq!(error.kind(), std::io::ErrorKind::NotFound);
+    assert!(matches!(error.downcast(), Ok(Error::NoSuchTable { .. })));
+}
+
+#[test]
+fn a_batch_spans_tables_never_conflicts_and_is_counted() {
+    let db = TestDb::new();
+    let (other, mut batch) = (db.table("other").unwrap(), db.batch());
+    batch.put(&db, "a", "early").and_then(|()| batch.delete_range(&db, ..)).unwrap();
+    batch.put(&db, "b", "batch").and_then(|()| batch.put(&other, "k", "batch")).unwrap();
+    db.put("b", "put").and_then(|()| db.put("c", "put")).unwrap();
+    assert_eq!(other.get("k").unwrap(), None);
+    batch.commit().unwrap();
+    assert_eq!(db.scan(..).map(Result::unwrap).collect::<Vec<_>>(), [("b".into(), "batch".into())]);
+    assert_eq!(other.get("k").unwrap().unwrap(), "batch");
+    let calls = db.stats().operations;
+    assert_eq!(
+        [calls.gets, calls.scans, calls.puts, calls.deletes, calls.commits],
+        [2, 1, 4, 1, 3]
+    );
+}

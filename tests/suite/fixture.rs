@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use tempfile::TempDir;
-use tierstone::{Bytes, Db, Durability, Options, Scan, Table};
+use tierstone::{Bytes, Db, Durability, Options, Scan, Stats, Table};
 use tierstone_tests::data::{key, noise};
 pub use tierstone_tests::files::{copy as copy_files, read as files, size as size_of_files};
 use tierstone_tests::sim::Sim;
@@ -129,4 +129,15 @@ pub fn while_running<R>(mut background: impl FnMut(u64) + Send, work: impl FnOnc
 
 pub fn number(value: Option<Bytes>) -> u64 {
     value.map_or(0, |value| u64::from_be_bytes(value[..8].try_into().unwrap()))
+}
+
+/// The leaves that reads visit, the deletions that they step over and the blocks that are written,
+/// all added up, while `work` runs.
+pub fn work_of(db: &Db, work: impl FnOnce()) -> u64 {
+    let done = |Stats { cache, io, .. }| {
+        cache.hits + cache.misses + cache.rows_skipped + io.blocks_written
+    };
+    let before = done(db.stats());
+    work();
+    done(db.stats()) - before
 }

@@ -35,6 +35,21 @@ fn an_old_scan_sees_its_own_rows_and_bloats_neither_memory_nor_disk() {
 }
 
 #[test]
+fn appends_beside_idle_scans_and_snapshots_stay_within_the_budget() {
+    torture("idle-readers --cache 32");
+}
+
+#[test]
+fn a_read_only_open_of_patches_to_large_values_stays_within_the_budget() {
+    torture("patches");
+}
+
+#[test]
+fn a_large_transaction_takes_at_most_half_as_much_again_as_its_rows() {
+    torture("one-transaction");
+}
+
+#[test]
 fn a_transaction_of_ten_times_the_cache_commits_and_gives_its_memory_back() {
     torture("large-commits");
 }

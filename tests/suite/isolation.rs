@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use fastrand::Rng;
 use tierstone::{Durability, Error, Result, Transaction};
-use tierstone_tests::data::{key, noise};
+use tierstone_tests::data::{key, noise, scattered_key};
 
 use crate::fixture::{MIB, TestDb, assert_fails, fill, holds, number, small, while_running};
 
@@ -103,11 +103,16 @@ fn a_transaction_that_outlives_the_evidence_gets_a_conflict() {
     let mut patient = db.begin();
     patient.put(&db, "mine", "v").unwrap();
     (0..50_000).for_each(|_| db.put("one hot key", "").unwrap());
+    fill(&db, 0..50_000, 0);
     patient.commit().unwrap();
 
     let mut too_patient = db.begin();
     too_patient.put(&db, "mine", "w").unwrap();
-    fill(&db, 0..50_000, 0);
+    for first in (0..500_000).step_by(10_000) {
+        let mut batch = db.batch();
+        (first..first + 10_000).for_each(|n| batch.delete(&db, scattered_key(n)).unwrap());
+        batch.commit().unwrap();
+    }
     assert_fails!(too_patient.commit(), Error::Conflict { .. });
 }
 

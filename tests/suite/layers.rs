@@ -12,8 +12,8 @@ use proc_macro2::{TokenStream, TokenTree};
 const CRATES: &[(&str, &str)] = &[
     (
         "engine",
-        "error compression durability limits stats options health \
-         log catalog commit lifecycle admin engine api testing",
+        "error compression durability limits stats counts options health \
+         writes log catalog commit lifecycle admin offload engine api testing",
     ),
     ("btree", "signal config memory page node mvcc cache read reconcile mend verify write tree"),
     (

@@ -1,9 +1,12 @@
 //! Whole-engine tests, in one program so that they link once and run in parallel.
 
 mod admin;
+mod asynchronous;
 mod back_pressure;
 mod basics;
+mod bulk;
 mod cache;
+mod contention;
 mod crowds;
 mod damage;
 mod encryption;
@@ -15,16 +18,20 @@ mod formats;
 mod full_disk;
 mod inference;
 mod isolation;
+mod keys;
+mod large_commits;
 mod layers;
 mod ledger;
 mod mending;
 mod model;
 mod mounts;
 mod moved_files;
+mod neighbours;
 mod operations;
 mod privacy;
 mod process_limits;
 mod recovery;
+mod serializable;
 mod shrinking;
 mod spills;
 mod tables;

@@ -250,7 +250,10 @@ fn a_damaged_value_whose_patch_is_lost_leaves_the_tree_so_that_it_cannot_come_ba
     db.modify("large", 3, "patch").unwrap();
     sim.kill();
     damage(&sim, &noise(0, 50_000)[..100]);
-    assert_fails!(options(&sim).read_only(true).open(DIR), Error::Corrupt { .. });
+    let read_only = options(&sim).read_only(true).open(DIR).unwrap();
+    assert_fails!(read_only.get("large"), Error::Corrupt { .. });
+    assert_eq!(read_only.get("beside").unwrap().unwrap(), "it");
+    drop(read_only);
     open(&sim).close().unwrap();
     let db = open(&sim);
     assert_fails!(db.get("large"), Error::Corrupt { .. });

@@ -4,10 +4,10 @@
 
 use std::fs::File;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 use nvcache::os::FileSystemKind;
-use nvcache::os::locks::Mutex;
 
 /// Past this, one system call is cheaper than a fault for each page.
 const LARGEST_WRITE: usize = 16 << 10;
@@ -17,8 +17,8 @@ const UNMAPPED_AT_ONCE: usize = 64 << 10;
 
 pub(super) struct Mapping {
     map: MmapRaw,
-    /// Held to write. It is the part that has been written and may still be mapped.
-    written: Mutex<Range<usize>>,
+    /// The part that writes have moved past and that may still be mapped, in whole steps.
+    passed: Range<AtomicUsize>,
 }
 
 impl Mapping {
@@ -33,7 +33,7 @@ impl Mapping {
         // A child's copy would keep the file's space after it is deleted.
         #[cfg(target_os = "linux")]
         let _ = map.advise(Advice::DontFork);
-        Some(Self { map, written: Mutex::new(0..0) })
+        Some(Self { map, passed: 0.into()..0.into() })
     }
 
     /// Whether the write was small enough, and in range.
@@ -43,13 +43,17 @@ impl Mapping {
         {
             return false;
         }
-        let (start, mut written) = (offset as usize, self.written.lock());
+        let start = offset as usize;
         // SAFETY: the range is within the mapping, whose file refuses to be truncated.
-        // No reference into the mapping is ever made, and the lock keeps two copies apart.
+        // No reference into the mapping is ever made and nothing reads through it, so as with
+        // `pwrite`, writers whose ranges overlapped would only mix their bytes in the file.
         unsafe {
             self.map.as_mut_ptr().add(start).copy_from_nonoverlapping(buf.as_ptr(), buf.len())
         };
-        written.end = written.end.max(start + buf.len());
+        let step = (start + buf.len()) / UNMAPPED_AT_ONCE * UNMAPPED_AT_ONCE;
+        if start < step {
+            self.passed.end.fetch_max(step, Relaxed);
+        }
         true
     }
 
@@ -65,10 +69,8 @@ impl Mapping {
     /// Unmaps the pages that writes have moved past. A sync would otherwise protect them one by one,
     /// and interrupt every other processor for each.
     pub fn release_written(&self) {
-        let mut written = self.written.lock();
-        let end = written.end / UNMAPPED_AT_ONCE * UNMAPPED_AT_ONCE;
-        let start = std::mem::replace(&mut written.start, end);
-        drop(written);
+        let end = self.passed.end.load(Relaxed);
+        let start = self.passed.start.fetch_max(end, Relaxed);
         if start < end {
             // SAFETY: the mapping is shared, so its contents stay in the file's pages, still dirty,
             // and a later write maps them again.

@@ -79,7 +79,7 @@ impl Descent {
 
     /// Brings a child into memory: a leaf without its rows, an inner node from its block.
     /// `None` means that the parent has been retired.
-    fn load_child(&self, parent: &Inner, i: usize) -> Result<Option<Shared<Node>>> {
+    pub fn load_child(&self, parent: &Inner, i: usize) -> Result<Option<Shared<Node>>> {
         if parent.level == 1 {
             return Ok(parent.leaf_at(i, &self.memory));
         }

@@ -1,21 +1,23 @@
 //! Dropping what equals its block: cold rows, leaves without an overlay, and childless inner nodes.
 //!
 //! A clock hand goes round the live tree and the frozen ones in key order. The thread that needs
-//! room moves it, so that memory is reused while it is still in that processor's cache.
+//! room moves it, so that memory is reused while it is still in that processor's cache. It holds the
+//! hand only to take the next parent, so each processor can be evicting under a parent of its own.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
+use tierstone_blockmgr::striped::{Counter, processors, thread_number};
 use tierstone_blockmgr::sync::Mutex;
 
 use super::Parts;
 use super::room::Room;
 use super::storage::Storage;
 use crate::memory::{Garbage, Memory, Shared, Slot};
-use crate::mvcc::Mvcc;
+use crate::mvcc::{FrozenTree, Mvcc};
 use crate::node::{Base, Inner, Node, Nodes, Side, is_most_of};
-use crate::page::Key;
+use crate::page::{Key, KeyRange};
 use crate::signal::Signal;
 
 /// A pass gives up after this many parents in a row with nothing to cool or drop, or after the
@@ -23,10 +25,12 @@ use crate::signal::Signal;
 const FRUITLESS_PARENTS: (usize, usize) = (128, 4);
 
 pub(super) struct Clock {
-    hand: CachePadded<Mutex<Hand>>,
+    hand: CachePadded<Mutex<Place>>,
+    /// One is held throughout a pass. It has where the last pass stopped within its parent.
+    evictors: Box<[CachePadded<Mutex<Option<Place>>>]>,
     /// Set while eviction alone cannot make room, because overlays keep their parents in memory.
     crowded: AtomicBool,
-    evictions: CachePadded<AtomicU64>,
+    evictions: Counter,
     /// Raised when it cannot.
     needs_maintenance: Arc<Signal>,
     room: Room,
@@ -37,10 +41,18 @@ pub(super) struct Clock {
 }
 
 #[derive(Default)]
-struct Hand {
-    /// 0 for the live tree, then the frozen ones.
-    tree: usize,
+struct Place {
+    /// 0 for the live tree, or a frozen one's id.
+    tree: u64,
     key: Key,
+}
+
+/// A node with no inner node in memory below it, and the place to start at.
+struct Visit {
+    frozen: Option<Arc<FrozenTree>>,
+    node: Shared<Node>,
+    range: KeyRange,
+    from: Place,
 }
 
 impl Clock {
@@ -49,7 +61,8 @@ impl Clock {
         Self {
             hand: CachePadded::default(),
             crowded: AtomicBool::new(false),
-            evictions: CachePadded::default(),
+            evictors: (0..processors()).map(|_| CachePadded::default()).collect(),
+            evictions: Counter::default(),
             needs_maintenance,
             room,
             storage,
@@ -60,18 +73,47 @@ impl Clock {
     }
 
     pub fn evictions(&self) -> u64 {
-        self.evictions.load(Relaxed)
+        self.evictions.sum()
     }
 
     pub fn is_crowded(&self) -> bool {
         self.crowded.load(Relaxed) && self.room.is_full()
     }
 
+    fn top<'a>(&'a self, frozen: &'a Option<Arc<FrozenTree>>) -> &'a Node {
+        frozen.as_ref().map_or(self.nodes.top(), |tree| &tree.top)
+    }
+
+    /// The first parent from `place` on, within its tree.
+    fn find(&self, from: Place) -> Option<Visit> {
+        let frozen = match from.tree {
+            0 => None,
+            id => Some(self.mvcc.frozen().listed_from(id).filter(|tree| tree.id == id)?),
+        };
+        let Some((node, range)) = self.nodes.next_parent(self.top(&frozen), &from.key) else {
+            frozen.inspect(|tree| tree.unlist_if_empty());
+            return None;
+        };
+        Some(Visit { frozen, node, range, from })
+    }
+
+    /// Moves the hand past the next parent, or else on to the next tree.
+    fn take_next(&self) -> Option<Visit> {
+        let mut hand = self.hand.lock();
+        let (tree, found) = (hand.tree, self.find(std::mem::take(&mut *hand)));
+        match &found {
+            Some(visit) => *hand = Place { tree, key: Key::from_slice(&visit.range.end) },
+            None => hand.tree = self.mvcc.frozen().listed_from(tree + 1).map_or(0, |next| next.id),
+        }
+        found
+    }
+
     /// Moves the hand until the cache has a little room.
     pub fn evict(&self) {
         let (over, budget) = (self.room.is_over_limit(), self.memory.budget());
-        let hand = if over { Some(self.hand.lock()) } else { self.hand.try_lock() };
-        let Some(mut hand) = hand else { return };
+        let wait = || over.then(|| self.evictors[thread_number() % self.evictors.len()].lock());
+        let evictor = self.evictors.iter().find_map(|evictor| evictor.try_lock()).or_else(wait);
+        let Some(mut stopped_at) = evictor else { return };
         // The goal is fixed now, or one thread could be left to evict for all the others.
         let goal = self.room.resident().saturating_sub(budget.low()).min(budget.limit / 16);
         let crowded = self.crowded.load(Relaxed);
@@ -81,29 +123,18 @@ impl Clock {
 
         while garbage.bytes + pending < goal && fruitless < most_fruitless {
             fruitless += 1;
-            let frozen = hand.tree.checked_sub(1).map(|n| self.mvcc.frozen(n));
-            let top = match &frozen {
-                None => self.nodes.top(),
-                Some(Some(snapshot)) => &snapshot.frozen().expect("it is listed as such").top,
-                Some(None) => {
-                    hand.tree = 0;
-                    continue;
-                }
-            };
-            let next = self.nodes.next_parent(top, &hand.key);
-            let Some((node, range)) = next else {
-                *hand = Hand { tree: hand.tree + 1, key: Key::new() };
+            let resumed = stopped_at.take().and_then(|place| self.find(place));
+            let Some(Visit { frozen, node, range, from }) = resumed.or_else(|| self.take_next())
+            else {
                 continue;
             };
-            let inner = node.inner();
-            let mut progress = false;
-            let from = std::mem::replace(&mut hand.key, range.end);
+            let (top, inner, mut progress) = (self.top(&frozen), node.inner(), false);
             if inner.level == 1 && inner.has_resident_children() {
-                let first = inner.route(&from, Side::At);
+                let first = inner.route(&from.key, Side::At);
                 self.prefetch_leaves(&inner.slots[first..]);
                 for i in first..inner.slots.len() {
                     if garbage.bytes + pending >= goal {
-                        hand.key = inner.start_of(i, &range.start);
+                        *stopped_at = Some(Place { key: inner.start_of(i, &range.start), ..from });
                         break;
                     }
                     progress |=
@@ -125,7 +156,7 @@ impl Clock {
             self.crowded.store(stuck, Relaxed);
         }
         // Garbage counts as retired only once it is dropped, which must not wait for I/O.
-        drop((hand, garbage));
+        drop((stopped_at, garbage));
         if stuck {
             self.needs_maintenance.raise();
         }
@@ -164,7 +195,7 @@ impl Clock {
                 if let Some(_state) = leaf.latch.try_lock().filter(|state| !state.retired) {
                     let excerpt = Base::excerpt(self.memory.budget(), &rows.page, &warm);
                     leaf.set_excerpt(Some(excerpt), &guard, garbage);
-                    self.evictions.fetch_add(base.is_some().into(), Relaxed);
+                    self.evictions.add(base.is_some().into());
                 }
                 return true;
             }
@@ -186,7 +217,7 @@ impl Clock {
         } else {
             leaf.set_excerpt(None, &guard, garbage);
         }
-        self.evictions.fetch_add(had_rows.into(), Relaxed);
+        self.evictions.add(had_rows.into());
         had_rows || unlink.is_some()
     }
 

@@ -14,6 +14,7 @@ mod storage;
 
 use std::sync::Arc;
 
+use tierstone_blockmgr::striped::Counter;
 use tierstone_blockmgr::{Address, BlockManager, BlockReader, Result};
 
 use self::admission::Admission;
@@ -27,9 +28,9 @@ use self::fetch_spilled::{Fetched, SpilledFetcher};
 pub(crate) use self::layers::{Damage, LeafReader, Spilled, spill_blocks};
 use self::room::Room;
 pub(crate) use self::storage::Storage;
-use crate::memory::{Counter, Memory, Shared};
+use crate::memory::{Memory, Shared};
 use crate::mvcc::Mvcc;
-use crate::node::{Base, Inner, Node, Nodes, Side};
+use crate::node::{Base, Inner, Node, Nodes, Overlay, Side};
 use crate::page::{Key, KeyRange, Large};
 use crate::signal::Signal;
 
@@ -43,6 +44,16 @@ pub(crate) struct Parts {
     pub mvcc: Arc<Mvcc>,
     pub nodes: Arc<Nodes>,
     pub memory: Arc<Memory>,
+}
+
+/// What has cost a scan more steps than its rows did.
+pub(crate) enum Slowness<'a> {
+    /// The versions of an overlay.
+    Versions(&'a Overlay),
+    /// Its deletions.
+    Deletions(&'a Overlay),
+    /// Versions that are too new for the scan's snapshot.
+    OldSnapshot,
 }
 
 pub(crate) struct Cache {
@@ -104,6 +115,11 @@ impl Cache {
         range: Option<&mut KeyRange>,
     ) -> Result<Shared<Node>> {
         self.descent.locate(top, key, side, range)
+    }
+
+    /// Child `i` of an inner node. `None` means that the parent has been retired.
+    pub fn child(&self, parent: &Inner, i: usize) -> Result<Option<Shared<Node>>> {
+        self.descent.load_child(parent, i)
     }
 
     /// A key from `from` on whose parent may have spills. No parent between the two has any.

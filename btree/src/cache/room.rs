@@ -21,7 +21,7 @@ impl Room {
     /// The memory that is linked into the trees, and that of the free lists.
     #[inline]
     pub fn resident(&self) -> u64 {
-        let pages = [Gauge::Clean, Gauge::Excerpts, Gauge::Inner, Gauge::Dirty]
+        let pages = [Gauge::Clean, Gauge::Excerpts, Gauge::Inner, Gauge::Dirty, Gauge::Lent]
             .map(|gauge| self.budget.get(gauge));
         pages.iter().sum::<u64>() + self.blocks.memory()
     }

@@ -1,9 +1,9 @@
 //! Pages to and from the block manager.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
+use tierstone_blockmgr::striped::Counter;
 use tierstone_blockmgr::sync::RwLock;
 use tierstone_blockmgr::{Address, BlockManager, BlockReader, Error, Result};
 
@@ -14,12 +14,12 @@ use crate::page::{InnerImage, Loss, MAX_PAGE_LEN, Page};
 pub(crate) struct Storage {
     blocks: Arc<BlockManager>,
     gate: CachePadded<RwLock<()>>,
-    spill_reads: CachePadded<AtomicU64>,
+    spill_reads: Counter,
 }
 
 impl Storage {
     pub fn new(blocks: Arc<BlockManager>) -> Self {
-        Self { blocks, gate: CachePadded::default(), spill_reads: CachePadded::default() }
+        Self { blocks, gate: CachePadded::default(), spill_reads: Counter::default() }
     }
 
     #[inline]
@@ -54,7 +54,7 @@ impl Storage {
         reader: &mut BlockReader,
         next: impl FnOnce() -> Vec<Address>,
     ) -> Result<Page> {
-        self.spill_reads.fetch_add(1, Relaxed);
+        self.spill_reads.increment();
         self.check_spill_page(address, self.read_page(address, reader, next)?)
     }
 
@@ -67,7 +67,7 @@ impl Storage {
 
     /// How many pages of spills have been read.
     pub fn spill_reads(&self) -> u64 {
-        self.spill_reads.load(Relaxed)
+        self.spill_reads.sum()
     }
 
     /// The error for reading a key in a lost range.

@@ -9,7 +9,7 @@ use crossbeam_utils::CachePadded;
 pub(crate) const ALLOCATION_OVERHEAD: usize = 16;
 
 /// What a charge is for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Gauge {
     /// Leaves and their bases, which can be dropped.
     Clean,
@@ -24,7 +24,11 @@ pub(crate) enum Gauge {
     /// Pages of spills that scans keep for their next leaves. Nothing can evict those, so they have
     /// a limit of their own.
     HeldByScans,
-    /// Not memory: the disk space that sweeps, and reconciliations under way, may take.
+    /// What the tree's user keeps beside it, and has the cache make room for.
+    Lent,
+    /// What a cursor has copied for itself, outside the budget.
+    Uncounted,
+    /// Not memory: the disk space that reconciliations under way may take.
     Disk,
     /// Not memory: the blocks of leaves that must be reconciled, since no spill takes a large value.
     LargeValues,
@@ -32,7 +36,7 @@ pub(crate) enum Gauge {
 
 pub(crate) struct Budget {
     pub limit: u64,
-    gauges: [CachePadded<AtomicU64>; 8],
+    gauges: [CachePadded<AtomicU64>; 10],
 }
 
 impl Budget {
@@ -49,6 +53,11 @@ impl Budget {
         let charge = Charge { budget: self.clone(), gauge, bytes: AtomicU64::new(0) };
         charge.add(bytes);
         charge
+    }
+
+    /// Sets a gauge that has no charges.
+    pub fn set(&self, gauge: Gauge, bytes: u64) {
+        self.gauges[gauge as usize].store(bytes, Relaxed);
     }
 
     /// Eviction starts above this.
@@ -77,7 +86,7 @@ impl Budget {
     /// overlays, eviction would search the whole cache for the little that it can drop.
     #[inline]
     fn left_for_overlays(&self, share: u64) -> u64 {
-        let needed = self.get(Gauge::Inner) + self.get(Gauge::DirtyLeaves);
+        let needed = self.get(Gauge::Inner) + self.get(Gauge::DirtyLeaves) + self.get(Gauge::Lent);
         (self.limit / 32 * share).saturating_sub(needed)
     }
 
@@ -97,6 +106,10 @@ pub(crate) struct Charge {
 impl Charge {
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
+    }
+
+    pub fn is_for(&self, gauge: Gauge) -> bool {
+        self.gauge == gauge
     }
 
     /// Another charge against the same budget.

@@ -1,63 +1,61 @@
-//! Pointers that readers follow without a lock or a reference count.
+//! Knowing when no reader can still hold what has been unlinked.
 //!
-//! A [`Slot`] owns one count of a [`Shared`]. When its content is replaced, that count goes to a
-//! [`Garbage`], which drops it only after every thread pinned at the time has unpinned. This is
-//! sound as long as a slot is used with one [`Epochs`] only; a tree has one, and refuses
-//! another's snapshots and targets, the only ways to its nodes from outside.
+//! A reader counts itself in one of its stripe's two counters, picked by the epoch's parity. The
+//! epoch advances once the other counter is zero in every stripe. New readers stay out of that one,
+//! so it drains however many come. No step depends on the number of threads, or of trees.
+//!
+//! Pinning, unlinking, following a link and reading the counters are all sequentially consistent. So
+//! a reader that got hold of something before it was unlinked shows in any later look at its counter.
 
-#![allow(unsafe_code)]
+use std::collections::VecDeque;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use std::cell::RefCell;
-use std::marker::PhantomData;
-use std::mem::ManuallyDrop;
-use std::ops::Deref;
-use std::ptr::{self, NonNull};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use crossbeam_utils::CachePadded;
+use nvcache::os::locks::Mutex;
+use tierstone_blockmgr::striped::Striped;
 
-pub(crate) use crossbeam_epoch::Guard;
-use crossbeam_epoch::{Collector, LocalHandle};
-use tierstone_blockmgr::sync::{AtomicPtr, Ordering};
+/// The first advance after an unlinking may have looked at the counters before it. The next two
+/// have looked at one parity each.
+const GRACE: u64 = 3;
 
-use super::heap::{Counted, Shared};
-use super::prefetch::prefetch;
+/// Advancing reads every stripe, so a thread lets this many bytes gather first, or this many items.
+const WORTH_COLLECTING: (u64, usize) = (32 << 10, 32);
 
-thread_local! {
-    /// This thread's handle for each open tree, found by the address of its `alive`.
-    static HANDLES: RefCell<Vec<(Weak<()>, LocalHandle)>> = const { RefCell::new(Vec::new()) };
-}
-
-/// One tree's collector, so that a reader of one database never holds up another's memory.
+/// One tree's readers and garbage, so that a reader of one database never holds up another's memory.
 #[derive(Default)]
-pub(crate) struct Epochs {
-    collector: Collector,
-    /// Never cloned. A handle keeps its garbage, so what garbage holds cannot tell when to drop it.
-    alive: Arc<()>,
-    retired: Arc<AtomicU64>,
+pub(super) struct Epochs<T> {
+    epoch: CachePadded<AtomicU64>,
+    retired: CachePadded<AtomicU64>,
+    readers: Striped<[AtomicUsize; 2]>,
+    bags: Striped<Mutex<Bag<T>>>,
 }
 
-impl Epochs {
-    #[inline]
-    pub fn pin(&self) -> Guard {
-        let ours = Arc::as_ptr(&self.alive);
-        let known = HANDLES.try_with(|handles| {
-            let handles = handles.borrow();
-            handles.iter().find(|(id, _)| id.as_ptr() == ours).map(|(_, handle)| handle.pin())
-        });
-        known.ok().flatten().unwrap_or_else(|| self.register())
-    }
+#[derive(Default)]
+struct Bag<T> {
+    /// Oldest first, each with the epoch in which it may be dropped, and its bytes.
+    items: VecDeque<(u64, u64, T)>,
+    /// What has come since a thread last tried to collect it.
+    fresh: (u64, usize),
+}
 
-    #[cold]
-    fn register(&self) -> Guard {
-        let handle = self.collector.register();
-        let guard = handle.pin();
-        // While the thread exits there is nowhere to keep it, and the guard alone will do.
-        let _ = HANDLES.try_with(|handles| {
-            let mut handles = handles.borrow_mut();
-            handles.retain(|(id, _)| id.strong_count() > 0);
-            handles.push((Arc::downgrade(&self.alive), handle));
-        });
-        guard
+/// Keeps its thread pinned.
+pub(crate) struct Guard<'a>(&'a AtomicUsize);
+
+impl Drop for Guard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Release);
+    }
+}
+
+impl<T> Epochs<T> {
+    #[inline]
+    pub fn pin(&self) -> Guard<'_> {
+        // Either counter is safe. The right one only lets the other drain.
+        let counter = &self.readers.own()[self.epoch.load(Relaxed) as usize % 2];
+        counter.fetch_add(1, SeqCst);
+        Guard(counter)
     }
 
     /// Bytes that are unlinked but not yet freed.
@@ -66,171 +64,71 @@ impl Epochs {
         self.retired.load(Relaxed)
     }
 
-    /// Frees some of what no reader can hold any more.
+    /// Drops `unlinked`, which keeps `bytes` alive, once the threads that are pinned now are not.
+    pub fn retire(&self, unlinked: T, bytes: u64) {
+        self.retired.fetch_add(bytes, Relaxed);
+        let own = self.bags.own();
+        let mut bag = own.lock();
+        bag.items.push_back((self.epoch.load(SeqCst) + GRACE, bytes, unlinked));
+        bag.fresh = (bag.fresh.0 + bytes, bag.fresh.1 + 1);
+        if bag.fresh.0 >= WORTH_COLLECTING.0 || bag.fresh.1 >= WORTH_COLLECTING.1 {
+            drop(bag);
+            self.empty(own, self.advance());
+        }
+    }
+
+    /// Frees all that no reader can hold any more.
     pub fn collect(&self) {
-        self.pin().flush();
+        let epoch = self.advance();
+        self.bags.iter().for_each(|bag| self.empty(bag, epoch));
     }
 
-    pub fn garbage(&self) -> Garbage<'_> {
-        Garbage { epochs: self, unlinked: Vec::new(), bytes: 0 }
-    }
-}
-
-/// A [`Shared`] of any type, which can only be dropped.
-struct Erased {
-    pointer: NonNull<()>,
-    drop: unsafe fn(NonNull<()>),
-}
-
-// SAFETY: `new` takes only what may be dropped on any thread.
-unsafe impl Send for Erased {}
-
-impl Erased {
-    fn new<T: Send + Sync + 'static>(shared: Shared<T>) -> Self {
-        // SAFETY: it is called once, with the pointer that is stored beside it.
-        let drop = |pointer: NonNull<()>| drop(unsafe { Shared::<T>::from_raw(pointer.cast()) });
-        Self { pointer: Shared::into_raw(shared).cast(), drop }
-    }
-}
-
-impl Drop for Erased {
-    fn drop(&mut self) {
-        // SAFETY: `new` paired the two, and this is their only use.
-        unsafe { (self.drop)(self.pointer) }
-    }
-}
-
-/// What one operation has unlinked. Dropping it hands all of that to the collector.
-pub(crate) struct Garbage<'a> {
-    epochs: &'a Epochs,
-    unlinked: Vec<Erased>,
-    /// The memory that it keeps alive.
-    pub bytes: u64,
-}
-
-impl Drop for Garbage<'_> {
-    fn drop(&mut self) {
-        if self.unlinked.is_empty() {
-            return;
+    /// Advances as far as the readers allow and the newest garbage needs. Returns the epoch.
+    fn advance(&self) -> u64 {
+        let first = self.epoch.load(SeqCst);
+        for epoch in first..first + GRACE {
+            let next = (epoch + 1) as usize % 2;
+            if self.readers.iter().any(|counters| counters[next].load(SeqCst) > 0)
+                || self.epoch.compare_exchange(epoch, epoch + 1, SeqCst, SeqCst).is_err()
+            {
+                break;
+            }
         }
-        let (unlinked, bytes) = (std::mem::take(&mut self.unlinked), self.bytes);
-        let retired = self.epochs.retired.clone();
-        retired.fetch_add(bytes, Relaxed);
-        let guard = self.epochs.pin();
-        guard.defer(move || {
-            drop(unlinked);
-            retired.fetch_sub(bytes, Relaxed);
-        });
-        // Or it would wait in this thread's bag for as long as the thread is idle.
-        guard.flush();
-    }
-}
-
-/// An atomic `Option<Shared<T>>`.
-pub(crate) struct Slot<T> {
-    pointer: AtomicPtr<Counted<T>>,
-    owns: PhantomData<Shared<T>>,
-}
-
-/// A slot's content, for as long as the thread stays pinned.
-pub(crate) struct Ref<'g, T> {
-    pointer: NonNull<Counted<T>>,
-    pinned: PhantomData<&'g T>,
-}
-
-impl<T: Send + Sync + 'static> Slot<T> {
-    pub fn new(content: Option<Shared<T>>) -> Self {
-        Self { pointer: AtomicPtr::new(into_raw(content)), owns: PhantomData }
+        self.epoch.load(SeqCst)
     }
 
-    #[inline]
-    pub fn load<'g>(&'g self, _: &'g Guard) -> Option<Ref<'g, T>> {
-        let pointer = NonNull::new(self.pointer.load(Ordering::Acquire))?;
-        Some(Ref { pointer, pinned: PhantomData })
-    }
-
-    pub fn get(&self, guard: &Guard) -> Option<Shared<T>> {
-        self.load(guard).map(Ref::share)
-    }
-
-    /// Starts fetching the content's first `lines` cache lines.
-    #[inline]
-    pub fn prefetch(&self, lines: usize) {
-        prefetch(self.pointer.load(Ordering::Relaxed).addr(), lines);
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.pointer.load(Ordering::Acquire).is_null()
-    }
-
-    pub fn replace(&self, content: Option<Shared<T>>, garbage: &mut Garbage) {
-        let old = self.pointer.swap(into_raw(content), Ordering::AcqRel);
-        if let Some(old) = NonNull::new(old) {
-            // SAFETY: it came from `into_raw`, and the swap gave the slot's count to us alone.
-            garbage.unlinked.push(Erased::new(unsafe { Shared::from_raw(old) }));
-        }
-    }
-}
-
-fn into_raw<T>(content: Option<Shared<T>>) -> *mut Counted<T> {
-    content.map_or(ptr::null_mut(), |shared| Shared::into_raw(shared).as_ptr())
-}
-
-impl<T> Drop for Slot<T> {
-    fn drop(&mut self) {
-        if let Some(pointer) = NonNull::new(*self.pointer.get_mut()) {
-            // SAFETY: it came from `into_raw` and the slot still owns that count. Every `Ref`
-            // borrows its slot, so none is left.
-            drop(unsafe { Shared::from_raw(pointer) });
-        }
-    }
-}
-
-impl<'g, T> Ref<'g, T> {
-    #[inline]
-    pub fn get(self) -> &'g T {
-        // SAFETY: the slot's count was alive when it was loaded under the guard, and neither the
-        // slot nor the collector drops it before `'g` ends.
-        unsafe { &self.pointer.as_ref().value }
-    }
-
-    pub fn share(self) -> Shared<T> {
-        // SAFETY: it came from `into_raw`, and a count is alive, as in `get`. That count
-        // is only borrowed, never dropped.
-        Shared::clone(&ManuallyDrop::new(unsafe { Shared::from_raw(self.pointer) }))
-    }
-}
-
-impl<T> Clone for Ref<'_, T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<T> Copy for Ref<'_, T> {}
-
-impl<T> Deref for Ref<'_, T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        self.get()
+    fn empty(&self, bag: &Mutex<Bag<T>>, epoch: u64) {
+        let mut bag = bag.lock();
+        let safe = bag.items.partition_point(|(from, ..)| *from <= epoch);
+        let items = Vec::from_iter(bag.items.drain(..safe));
+        bag.fresh = (0, 0);
+        drop(bag);
+        let bytes = items.iter().map(|(_, bytes, _)| bytes).sum();
+        drop(items);
+        self.retired.fetch_sub(bytes, Relaxed);
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::sync::Arc;
+
     use super::*;
 
     #[test]
-    fn a_thread_lets_go_of_a_dropped_collector_that_still_has_garbage() {
-        let content = Arc::new(());
-        for _ in 0..100 {
-            let slot = Slot::new(Some(Shared::new(content.clone())));
-            slot.replace(None, &mut Epochs::default().garbage());
+    fn garbage_outlives_the_readers_that_were_pinned_at_any_epoch_but_not_later_ones() {
+        let (epochs, item) = (Epochs::<Arc<()>>::default(), Arc::new(()));
+        for _ in 0..4 {
+            let mut pinned = epochs.pin();
+            epochs.retire(item.clone(), 10);
+            (0..10).for_each(|_| epochs.collect());
+            assert_eq!((Arc::strong_count(&item), epochs.retired()), (2, 10));
+            // Some reader is pinned at every moment.
+            for _ in 0..GRACE {
+                drop(std::mem::replace(&mut pinned, epochs.pin()));
+                epochs.collect();
+            }
+            assert_eq!((Arc::strong_count(&item), epochs.retired()), (1, 0));
         }
-        assert_eq!(HANDLES.with_borrow(Vec::len), 1);
-        assert!(Arc::strong_count(&content) <= 2);
     }
 }

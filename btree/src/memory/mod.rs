@@ -4,10 +4,10 @@
 //! Whatever has been unlinked counts as retired until no reader can hold it, and is then freed.
 
 mod budget;
-mod counter;
 mod epoch;
 pub(crate) mod heap;
 mod prefetch;
+mod slot;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,17 +15,18 @@ use std::time::Duration;
 use tierstone_blockmgr::sync::sleep;
 
 pub(crate) use self::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
-pub(crate) use self::counter::{Counter, thread_number};
 use self::epoch::Epochs;
-pub(crate) use self::epoch::{Garbage, Guard, Ref, Slot};
+pub(crate) use self::epoch::Guard;
 pub(crate) use self::heap::{Shared, Slice};
 pub(crate) use self::prefetch::prefetch;
+use self::slot::Erased;
+pub(crate) use self::slot::{Garbage, Ref, Slot};
 
 /// One tree's memory. Each part that holds nodes holds this too, in its last field, so that the
 /// nodes are dropped before the last collection.
 pub(crate) struct Memory {
     budget: Arc<Budget>,
-    epochs: Epochs,
+    epochs: Epochs<Vec<Erased>>,
 }
 
 impl Memory {
@@ -40,13 +41,13 @@ impl Memory {
 
     /// Nothing that this thread loads from a [`Slot`] is freed while the guard lives.
     #[inline]
-    pub fn pin(&self) -> Guard {
+    pub fn pin(&self) -> Guard<'_> {
         self.epochs.pin()
     }
 
     /// A place for what one operation unlinks.
     pub fn garbage(&self) -> Garbage<'_> {
-        self.epochs.garbage()
+        Garbage::new(&self.epochs)
     }
 
     /// Bytes that are unlinked but not yet freed.
@@ -73,7 +74,7 @@ impl Memory {
     fn await_collection(&self) {
         let mut pause = Duration::from_micros(50);
         loop {
-            self.collect();
+            self.epochs.collect();
             if self.epochs.retired() <= self.budget.retired_limit() {
                 return;
             }
@@ -84,13 +85,7 @@ impl Memory {
 
     /// Frees all the garbage that can be freed now.
     pub fn collect(&self) {
-        // Garbage is safe two epochs later, and each collection advances by at most one.
-        let mut in_vain = 0;
-        while in_vain < 4 && self.epochs.retired() > 0 {
-            let before = self.epochs.retired();
-            self.epochs.collect();
-            in_vain = if self.epochs.retired() < before { 0 } else { in_vain + 1 };
-        }
+        self.epochs.collect();
         heap::trim();
     }
 
@@ -103,7 +98,6 @@ impl Memory {
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        // Idle threads' handles keep the collector alive, and would keep its garbage too.
         self.collect();
     }
 }

@@ -12,43 +12,8 @@
 
 use std::sync::Arc;
 
-use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
+use super::tombstones::Tombstones;
 use crate::page::{Commit, KeyRange, Loss, Losses};
-
-pub(crate) struct Tombstone {
-    pub commit: Commit,
-    /// Sorted and disjoint.
-    pub ranges: Box<[KeyRange]>,
-    memory: Charge,
-    /// The disk space that its sweep takes.
-    sweep: Charge,
-}
-
-impl Tombstone {
-    /// `sweep` is the disk space that removing its rows may take.
-    pub(super) fn new(
-        budget: &Arc<Budget>,
-        ranges: &[KeyRange],
-        commit: Commit,
-        sweep: u64,
-    ) -> Self {
-        let keys = ranges.iter().flat_map(|range| [&range.start, &range.end]);
-        let long = keys.filter(|key| key.spilled()).map(|key| key.len() + ALLOCATION_OVERHEAD);
-        Self {
-            commit,
-            // A clone would round each long key's allocation up.
-            ranges: ranges.iter().map(|range| KeyRange::new(&range.start, &range.end)).collect(),
-            memory: budget.charge(Gauge::Dirty, size_of_val(ranges) + long.sum::<usize>()),
-            sweep: budget.charge(Gauge::Disk, sweep as usize),
-        }
-    }
-
-    /// Ends its charges, and returns its memory.
-    pub(super) fn release(&self) -> u64 {
-        self.sweep.release();
-        self.memory.release()
-    }
-}
 
 /// The range of a bulk load.
 #[derive(Clone)]
@@ -58,12 +23,12 @@ pub(crate) struct Load {
     pub range: KeyRange,
 }
 
-/// An immutable list, nearly always empty. It is true only of the leaves that were in the tree
-/// while it was the current one, so a reader checks its `version` again after finding a leaf.
+/// An immutable list, nearly always empty. Once something is removed from it, it is no longer true
+/// of the leaves that were replaced before, so a reader checks its `version` after finding a leaf.
 #[derive(Clone, Default)]
 pub(crate) struct Ranges {
     pub version: u64,
-    pub tombstones: Vec<Arc<Tombstone>>,
+    pub tombstones: Tombstones,
     pub loads: Vec<Load>,
     pub losses: Arc<Losses>,
 }
@@ -74,45 +39,45 @@ impl Ranges {
         self.tombstones.is_empty() && self.loads.is_empty() && self.losses.lost.is_empty()
     }
 
-    /// The tombstones up to `at`.
-    pub fn due(&self, at: Commit) -> impl Iterator<Item = &Tombstone> {
-        self.tombstones.iter().map(Arc::as_ref).filter(move |tombstone| tombstone.commit <= at)
+    fn unfinished_loads(&self, at: Commit) -> impl Iterator<Item = &KeyRange> {
+        self.loads.iter().filter(move |load| at < load.until).map(|load| &load.range)
     }
 
-    /// The last commit up to `at` that deleted a range around `key`.
-    pub fn deleted(&self, key: &[u8], at: Commit) -> Option<Commit> {
-        self.due(at).filter(|t| KeyRange::find(&t.ranges, key).is_some()).map(|t| t.commit).max()
+    /// Whether a bulk load hides some of `range` from a reader at `at`.
+    pub fn is_loading(&self, range: &KeyRange, at: Commit) -> bool {
+        self.unfinished_loads(at).any(|load| load.overlaps(range))
     }
 
-    /// Whether one tombstone up to `at` covers all of `range`.
-    pub fn deletes_all(&self, range: &KeyRange, at: Commit) -> bool {
-        self.due(at)
-            .any(|t| KeyRange::find(&t.ranges, &range.start).is_some_and(|r| r.covers(range)))
+    /// A reader at `at` must ignore what was written of `key` before the commit that this returns.
+    /// A base counts as written at zero.
+    pub fn hidden_before(&self, key: &[u8], at: Commit) -> Commit {
+        if self.unfinished_loads(at).any(|load| load.contains(key)) {
+            return Commit::MAX;
+        }
+        self.tombstones.deleted(key, at).unwrap_or_default()
     }
 
-    /// Whether a reader at `at` must ignore `key` as `written`. A base counts as written at zero.
-    pub fn hides(&self, key: &[u8], written: Commit, at: Commit) -> bool {
-        self.deleted(key, at).is_some_and(|deleted| written < deleted)
-            || self.loads.iter().any(|load| at < load.until && load.range.contains(key))
-    }
-
-    /// Whether any of the ranges holds `key`.
-    pub fn touch(&self, key: &[u8]) -> bool {
-        self.deleted(key, Commit::MAX).is_some()
-            || self.loads.iter().any(|v| v.range.contains(key))
-            || self.losses.find(key).is_some()
+    /// The same for all of `range`, which it narrows at the end, or at the start if `backward`, until
+    /// there is one answer.
+    pub fn narrow(&self, range: &mut KeyRange, at: Commit, backward: bool) -> Commit {
+        for edge in self.unfinished_loads(at).flat_map(|load| [&load.start, &load.end]) {
+            if range.start < *edge && *edge < range.end {
+                *(if backward { &mut range.start } else { &mut range.end }) = edge.clone();
+            }
+        }
+        let deleted = self.tombstones.narrow(range, at, backward);
+        if self.is_loading(range, at) { Commit::MAX } else { deleted.unwrap_or_default() }
     }
 
     /// What a reader at `at` finds lost of `range`, ascending.
     pub fn lost_within(&self, range: &KeyRange, at: Commit) -> Vec<Loss> {
-        let mut losses = Losses { lost: self.losses.within(range).to_vec(), orphanings: 0 };
-        if !losses.lost.is_empty() {
-            self.due(at).flat_map(|tombstone| &tombstone.ranges).for_each(|r| losses.remove(r));
+        let mut lost = Vec::new();
+        for Loss { range: mut part, offset } in self.losses.within(range).iter().cloned() {
+            part.clip(range);
+            let undeleted =
+                self.tombstones.stretches(part, at).filter(|(_, is_deleted)| !is_deleted);
+            lost.extend(undeleted.map(|(range, _)| Loss { range, offset }));
         }
-        losses.lost.retain_mut(|loss| {
-            loss.range.clip(range);
-            !loss.range.is_empty()
-        });
-        losses.lost
+        lost
     }
 }

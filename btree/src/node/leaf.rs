@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tierstone_blockmgr::sync::{AtomicU64, Mutex};
 
 use super::base::{Base, Heat};
+use super::change::Change;
 use super::inner::{NODE_MEMORY, Node};
-use super::overlay::{Overlay, prefetch_hinted};
+use super::overlay::{Overlay, Version, oldest_first, prefetch_hinted};
 use crate::memory::{Budget, Charge, Garbage, Gauge, Guard, Memory, Ref, Shared, Slot, prefetch};
 use crate::page::{Child, Commit, LARGEST_INLINE, Stored, hash};
 
@@ -128,31 +129,49 @@ impl Leaf {
     }
 
     /// Adds a version, and returns the size of all. The leaf is latched, or not yet in the tree.
-    pub fn add(&self, memory: &Memory, key: &[u8], commit: Commit, value: Option<&[u8]>) -> u64 {
-        if self.overlay.is_empty() {
-            self.overlay
-                .replace(Some(Shared::new(Overlay::new(memory.budget()))), &mut memory.garbage());
-        }
-        let guard = memory.pin();
-        let overlay = self.overlay.load(&guard).expect("it was just made");
-        self.insert(&overlay, key, commit, value);
+    pub fn add(&self, memory: &Memory, key: &[u8], commit: Commit, change: Change) -> u64 {
+        let (guard, bytes) = (memory.pin(), (key.len() + change.bytes().len()) as u64);
+        let overlay = match self.overlay.load(&guard) {
+            Some(overlay) if overlay.has_room_for(bytes) => overlay,
+            // An idle scan may hold the small one, which therefore must not grow.
+            old => {
+                let versions = old.iter().flat_map(|old| old.get().versions());
+                self.replace_overlay(memory, oldest_first(versions), bytes);
+                self.overlay.load(&guard).expect("it was just made")
+            }
+        };
+        self.insert(&overlay, key, commit, change);
         overlay.filled()
+    }
+
+    /// Gives the latched leaf a new overlay with these `versions`, and room for `more` bytes.
+    pub fn replace_overlay(&self, memory: &Memory, versions: Vec<Version>, more: u64) {
+        let filled: usize = versions.iter().map(|version| version.size()).sum();
+        let new = Shared::new(Overlay::new(memory.budget(), filled as u64 + more));
+        for version in versions {
+            self.insert(&new, version.key(), version.commit(), version.change());
+        }
+        let mut garbage = memory.garbage();
+        if !self.overlay.is_empty() {
+            garbage.bytes = self.overlay.load(&memory.pin()).map_or(0, |old| old.release());
+        }
+        self.overlay.replace(Some(new), &mut garbage);
     }
 
     /// Adds a version to its `overlay`. Publishing the commit orders all this before any read
     /// that needs it.
     #[inline]
-    pub fn insert(&self, overlay: &Overlay, key: &[u8], commit: Commit, value: Option<&[u8]>) {
+    fn insert(&self, overlay: &Overlay, key: &[u8], commit: Commit, change: Change) {
         // What has not changed is not written, so that readers keep the cache line.
         let (word, bits) = filter_bits(key);
         let filter = self.filter[word].load(Relaxed);
         if filter & bits != bits {
             self.filter[word].store(filter | bits, Relaxed);
         }
-        if value.is_some_and(|value| value.len() > LARGEST_INLINE) {
+        if change.bytes().len() > LARGEST_INLINE {
             overlay.note_large_value(self.disk_cost());
         }
-        let hint = overlay.insert(key, commit, value);
+        let hint = overlay.insert(key, commit, change);
         if hint != self.keys_hint.load(Relaxed) {
             self.keys_hint.store(hint, Relaxed);
         }

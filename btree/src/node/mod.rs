@@ -7,6 +7,7 @@
 
 mod attach;
 mod base;
+mod change;
 mod inner;
 mod leaf;
 mod overlay;
@@ -24,6 +25,7 @@ use tierstone_blockmgr::{Address, Manifest, Result};
 
 pub(crate) use self::attach::{Attachment, SpilledLeaf};
 pub(crate) use self::base::{Base, Selection, is_most_of};
+pub use self::change::{Change, patch};
 pub(crate) use self::inner::{DirtyLeaf, Entry, Inner, InnerState, Node, Side};
 pub(crate) use self::leaf::{Leaf, LeafState};
 pub(crate) use self::overlay::{Mark, Overlay, Place, Version, oldest_first};
@@ -67,6 +69,11 @@ impl Nodes {
     #[inline]
     pub fn top(&self) -> &Shared<Node> {
         &self.top
+    }
+
+    /// The size above which an inner node is split.
+    pub fn inner_size(&self) -> usize {
+        self.inner_size
     }
 
     /// The root as it was last written.

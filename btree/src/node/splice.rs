@@ -47,7 +47,7 @@ pub(super) struct Splice<'a> {
     pub budget: &'a Arc<Budget>,
     /// The size above which an inner node is split.
     pub inner_size: usize,
-    pub guard: &'a Guard,
+    pub guard: &'a Guard<'a>,
 }
 
 impl Splice<'_> {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::key::{Key, KeyRange, common_prefix};
+use super::key::{Key, KeyRange, separator};
 use super::rows::{Page, ROW_OVERHEAD, Stored};
 
 /// The most that one page's keys and values may come to.
@@ -135,6 +135,11 @@ impl Cutter {
         self.next_start = Some(key.into());
     }
 
+    /// Where the next page was to start, if that was fixed and no page has come since.
+    pub fn take_next_start(&mut self) -> Option<Key> {
+        self.next_start.take()
+    }
+
     /// A full page. Two are held back, so that the last need not be nearly empty.
     #[inline]
     pub fn next_full(&mut self) -> Option<Cut> {
@@ -160,8 +165,7 @@ impl Cutter {
             (count, size) = (count + 1, size + rows.size_of(count));
         }
         let (page, first) = (rows.page(0..count), rows.key(0));
-        let shortest = &first[..first.len().min(common_prefix(first, &self.last_key) + 1)];
-        let start = self.next_start.take().unwrap_or_else(|| shortest.into());
+        let start = self.next_start.take().unwrap_or_else(|| separator(&self.last_key, first));
         self.last_key = Key::from_slice(rows.key(count - 1));
         rows.remove_first(count);
         Cut { page, start, size }

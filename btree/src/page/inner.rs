@@ -20,6 +20,22 @@ const WITH_SPILLS: u8 = 0x80;
 /// The bits of a child's flags.
 const HAS_LARGE: u8 = 1;
 const SPILLS_BELOW: u8 = 2;
+const ROWS_SHIFT: u8 = 2;
+
+/// About how many rows a leaf's block has, in six bits: one more than four times the binary logarithm.
+/// Zero means that it is not known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct RowCount(u8);
+
+impl RowCount {
+    pub fn new(rows: usize) -> Self {
+        Self((rows as u128).pow(4).checked_ilog2().map_or(0, |log| (log + 1).min(63) as u8))
+    }
+
+    pub fn get(self) -> Option<f64> {
+        self.0.checked_sub(1).map(|log| (f64::from(log) / 4.0).exp2())
+    }
+}
 
 /// What an inner page stores of a child.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,6 +44,7 @@ pub(crate) struct Child {
     pub address: Address,
     /// Whether it is a leaf that points to large values, so that dropping it means reading it.
     pub has_large: bool,
+    pub rows: RowCount,
     /// For a leaf, a bit for each of its parent's spills that has rows of it, the oldest lowest.
     /// Rows in the others are dead. For an inner page, 1 if there is a spill in or under it.
     pub spills: u8,
@@ -71,7 +88,12 @@ impl InnerImage {
         let mut children = Slice::from_fn(count, |i| {
             let [address @ .., flags] = children[i];
             let spills = (level > 1 && flags & SPILLS_BELOW != 0).into();
-            Child { address: Address(address), has_large: flags & HAS_LARGE != 0, spills }
+            Child {
+                address: Address(address),
+                has_large: flags & HAS_LARGE != 0,
+                rows: RowCount(flags >> ROWS_SHIFT),
+                spills,
+            }
         });
         let mut spills = Vec::new();
         if first & WITH_SPILLS != 0 {
@@ -115,7 +137,8 @@ pub(crate) fn encode_inner<'a>(
     for child in children {
         bytes.extend_from_slice(&child.address.0);
         let below = if level > 1 && child.spills != 0 { SPILLS_BELOW } else { 0 };
-        bytes.push(below | if child.has_large { HAS_LARGE } else { 0 });
+        bytes
+            .push(child.rows.0 << ROWS_SHIFT | below | if child.has_large { HAS_LARGE } else { 0 });
     }
     if spills.len() > 0 {
         bytes.push(spills.len() as u8);

@@ -91,11 +91,40 @@ impl KeyRange {
         moved
     }
 
+    /// Widens it to hold `other`, and the keys between the two.
+    pub fn widen(&mut self, other: &Self) {
+        if other.start[..] < self.start[..] {
+            self.start = Key::from_slice(&other.start);
+        }
+        if self.end[..] < other.end[..] {
+            self.end = Key::from_slice(&other.end);
+        }
+    }
+
+    /// Leaves only the keys that a scan has yet to come to, once it has `passed` some.
+    pub fn pass(&mut self, passed: &Self, backward: bool) {
+        match backward {
+            false => self.start = Key::from_slice(&passed.end),
+            true => self.end = Key::from_slice(&passed.start),
+        }
+    }
+
+    /// Leaves only the keys that a scan meets before `key`.
+    pub fn stop_before(&mut self, key: &[u8], backward: bool) {
+        self.pass(&Self::only(key), !backward);
+    }
+
     /// Its keys below `other`, and those above it.
     pub(crate) fn without(&self, other: &Self) -> impl Iterator<Item = Self> + use<> {
         let below = Self::new(&self.start, (&self.end).min(&other.start));
         let above = Self::new((&self.start).max(&other.end), &self.end);
         [below, above].into_iter().filter(|part| !part.is_empty())
+    }
+
+    /// Those of sorted, disjoint `ranges` that have keys in it.
+    pub fn among<'a>(&self, ranges: &'a [Self]) -> &'a [Self] {
+        let rest = &ranges[ranges.partition_point(|r| r.end[..] <= self.start[..])..];
+        &rest[..rest.partition_point(|r| r.start[..] < self.end[..])]
     }
 
     /// The one range among sorted, disjoint `ranges` that holds `key`.
@@ -108,10 +137,15 @@ pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     a.iter().zip(b).take_while(|(a, b)| a == b).count()
 }
 
+/// The shortest key that is above `low`, and not above `high`.
+pub(crate) fn separator(low: &[u8], high: &[u8]) -> Key {
+    high[..high.len().min(common_prefix(low, high) + 1)].into()
+}
+
 /// A quick hash for filters, where a collision costs only time. Spills store filters, so it is part
 /// of the format.
 #[inline]
-pub(crate) fn hash(key: &[u8]) -> u64 {
+pub fn hash(key: &[u8]) -> u64 {
     let mix = |state: u64, word: u64| {
         let wide = u128::from(state ^ word) * 0x9e37_79b9_7f4a_7c15;
         wide as u64 ^ (wide >> 64) as u64

@@ -5,19 +5,32 @@ use smallvec::{Array, SmallVec};
 use tierstone_blockmgr::Result;
 
 use super::Reader;
+use super::history::Recalled;
 use crate::cache::Found;
-use crate::memory::Guard;
-use crate::mvcc::{Snapshot, Source};
-use crate::node::{Base, Leaf, Side, resident_leaf};
+use crate::memory::{Guard, Shared};
+use crate::mvcc::{History, Snapshot, Source};
+use crate::node::{Base, Change, Leaf, Overlay, Side, Version, patch, resident_leaf};
 use crate::page::{Commit, Large, Loss, Stored};
 
 /// Receives a value. Values are copied out so that no caller's code runs pinned to an epoch,
 /// where it could stop all reclamation.
 pub trait ValueBuffer {
+    /// Whether a value that lies outside its row has to be read.
+    const WANTS_VALUE: bool = true;
+
     /// Takes a copy of a value in a page.
     fn copy_from(&mut self, value: &[u8]);
     /// Takes a large value.
     fn adopt(&mut self, value: Vec<u8>);
+}
+
+/// For asking only whether there is a value.
+impl ValueBuffer for () {
+    const WANTS_VALUE: bool = false;
+
+    fn copy_from(&mut self, _: &[u8]) {}
+
+    fn adopt(&mut self, _: Vec<u8>) {}
 }
 
 impl ValueBuffer for Vec<u8> {
@@ -47,9 +60,9 @@ enum Probe {
     /// Whether there is a value. It has been copied out.
     Done(bool),
     Large(Large),
+    /// Its newest version is a patch. What was written before the commit is hidden.
+    Patched(Shared<Overlay>, Commit),
     NeedsBase,
-    /// Only a registered snapshot can tell.
-    NeedsSnapshot,
     /// The tree has moved on.
     Stale,
     /// It has no row, and damage may be why.
@@ -69,6 +82,8 @@ struct Lookup<'a, B> {
     reader: &'a Reader,
     key: &'a [u8],
     snapshot: Option<&'a Snapshot>,
+    /// Later versions are ignored.
+    up_to: Commit,
     out: &'a mut B,
 }
 
@@ -82,21 +97,23 @@ impl<B: ValueBuffer> Lookup<'_, B> {
         let at = || self.snapshot.map_or_else(|| self.reader.mvcc.visible(), Snapshot::commit);
         let version = overlay.and_then(|overlay| {
             leaf.prefetch_overlay();
-            overlay.get().get(key, at()).inspect(|_| overlay.note_read())
+            overlay.get().get(key, at().min(self.up_to)).inspect(|_| overlay.note_read())
         });
         let Some(ranges) = source.confirm(guard) else { return Probe::Stale };
-        let mut loss = None;
-        if !ranges.is_empty() && ranges.touch(key) {
-            loss = ranges.losses.find(key);
-            let written = version.map_or(Commit::ZERO, |version| version.commit());
-            match self.snapshot {
-                None => return Probe::NeedsSnapshot,
-                Some(at) if ranges.hides(key, written, at.commit()) => return Probe::Done(false),
-                Some(_) => {}
+        let (mut loss, mut hidden_before) = (None, Commit::ZERO);
+        if !ranges.is_empty() {
+            (loss, hidden_before) =
+                (ranges.losses.find(key), ranges.hidden_before(key, source.ranges_at));
+            if version.map_or(Commit::ZERO, Version::commit) < hidden_before {
+                return Probe::Done(false);
             }
         }
-        let value = match (version, rows) {
-            (Some(version), _) => Some(Stored::of(version.value())),
+        let value = match (version.map(Version::change), rows) {
+            (Some(Change::Put(value) | Change::Modified(value)), _) => Some(Stored::Inline(value)),
+            (Some(Change::Delete), _) => Some(Stored::Deleted),
+            (Some(Change::Patch(..)), _) => {
+                return Probe::Patched(overlay.expect("it has the version").share(), hidden_before);
+            }
             (None, Rows::Fetched(Base { page, .. })) => {
                 page.search(key).ok().map(|i| page.row(i).1)
             }
@@ -119,20 +136,22 @@ impl<B: ValueBuffer> Lookup<'_, B> {
     #[inline]
     fn probe_resident(&mut self, source: Source, leaf: &Leaf, guard: &Guard) -> Probe {
         leaf.prefetch_rows();
-        let probe = self.probe(source, leaf, Rows::Resident, guard);
-        if let Probe::Done(_) = probe {
-            self.reader.hits.increment();
-        }
-        probe
+        self.probe(source, leaf, Rows::Resident, guard)
     }
 
     /// Looks again, reading whatever pages it takes.
     fn probe_slowly(&mut self) -> Result<Probe> {
         let Reader { cache, mvcc, nodes, memory, .. } = self.reader;
         let source = Source::new(mvcc, self.snapshot, &memory.pin());
-        let node = cache.locate(source.top(nodes), self.key, Side::At, None)?;
+        if let Some(history) = source.history()
+            && let Some(found) = self.recall(source, history)?
+        {
+            return Ok(Probe::Done(found));
+        }
+        let node = self.reader.locate(source, self.key, Side::At, None)?;
         let probe = self.probe_resident(source, node.leaf(), &memory.pin());
         if !matches!(probe, Probe::NeedsBase) {
+            self.reader.hits.add(matches!(probe, Probe::Done(_)).into());
             cache.make_room();
             return Ok(probe);
         }
@@ -140,10 +159,54 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             .confirm(&memory.pin())
             .is_some_and(|ranges| ranges.losses.find(self.key).is_none());
         let found = Found { top: source.top(nodes), leaf: node.leaf(), key: self.key };
-        Ok(match cache.fetch_row(found, is_intact)? {
-            Some(base) => self.probe(source, node.leaf(), Rows::Fetched(&base), &memory.pin()),
-            None => Probe::Stale,
-        })
+        let Some(base) = cache.fetch_row(found, is_intact)? else { return Ok(Probe::Stale) };
+        let probe = self.probe(source, node.leaf(), Rows::Fetched(&base), &memory.pin());
+        if !matches!(probe, Probe::Stale) {
+            return Ok(probe);
+        }
+        // Sweeps elsewhere may come faster than a block can be read.
+        let source = source.renewed(&memory.pin());
+        if node.leaf().latch.lock().retired {
+            return Ok(Probe::Stale);
+        }
+        Ok(self.probe(source, node.leaf(), Rows::Fetched(&base), &memory.pin()))
+    }
+
+    /// Whether there is a value, if a frozen snapshot's history has a version that tells.
+    #[cold]
+    fn recall(&mut self, source: Source, history: &History) -> Result<Option<bool>> {
+        let (reader, key, at) = (self.reader, self.key, source.ranges_at);
+        let recalled = Recalled::of_key(reader, history, key, at, B::WANTS_VALUE)?;
+        Ok(recalled.map(|Recalled { commit, is_deletion, mut row }| {
+            let guard = reader.memory.pin();
+            let ranges = source.confirm(&guard).expect("a frozen snapshot stays as it is");
+            let found = !is_deletion && commit >= ranges.hidden_before(key, at);
+            if found {
+                self.out.adopt(row.take_value());
+            }
+            found
+        }))
+    }
+
+    /// The value that lies under the key's patches, with those applied. Only a tree that no longer
+    /// changes has any.
+    #[cold]
+    fn patched(&self, overlay: &Overlay, hidden_before: Commit) -> Result<Vec<u8>> {
+        let versions = overlay.get(self.key, Commit::MAX).into_iter().flat_map(Version::history);
+        let patches: Vec<_> = (versions.take_while(|version| version.commit() >= hidden_before))
+            .map_while(|version| match version.change() {
+                Change::Patch(offset, bytes) => Some((version.commit(), offset, bytes)),
+                _ => None,
+            })
+            .collect();
+        let (up_to, mut value) = (Commit(patches[patches.len() - 1].0.0 - 1), Vec::new());
+        let Self { reader, key, snapshot, .. } = *self;
+        Lookup { reader, key, snapshot, up_to, out: &mut value }.finish()?;
+        patches
+            .iter()
+            .rev()
+            .for_each(|&(_, offset, bytes)| patch(&mut value, offset as usize, bytes));
+        Ok(value)
     }
 
     #[inline(never)]
@@ -158,11 +221,14 @@ impl<B: ValueBuffer> Lookup<'_, B> {
                 Probe::Stale => {}
                 Probe::Lost(loss) => return Err(self.reader.cache.storage().lost(&loss)),
                 Probe::NeedsBase => unreachable!("it has been fetched"),
-                // A snapshot keeps a large value from being freed when it is overwritten.
-                Probe::NeedsSnapshot | Probe::Large(_) if snapshot.is_none() => {
-                    own = Some(self.reader.mvcc.snapshot());
+                Probe::Large(_) | Probe::Patched(..) if !B::WANTS_VALUE => return Ok(true),
+                Probe::Patched(overlay, hidden_before) => {
+                    let value = lookup.patched(&overlay, hidden_before)?;
+                    self.out.adopt(value);
+                    return Ok(true);
                 }
-                Probe::NeedsSnapshot => unreachable!("there is one"),
+                // A snapshot keeps a large value from being freed when it is overwritten.
+                Probe::Large(_) if snapshot.is_none() => own = Some(self.reader.mvcc.snapshot()),
                 // Compaction may still move it, so a failure counts only if it has stayed put.
                 Probe::Large(large) => match failed.take() {
                     Some((before, error)) if before == large => return Err(error),
@@ -179,23 +245,33 @@ impl<B: ValueBuffer> Lookup<'_, B> {
     }
 }
 
-/// Does the work of [`Reader::get`].
-#[inline]
-pub(super) fn look_up(
-    reader: &Reader,
-    key: &[u8],
-    snapshot: Option<&Snapshot>,
-    out: &mut impl ValueBuffer,
-) -> Result<bool> {
-    let mut lookup = Lookup { reader, key, snapshot, out };
-    {
-        let guard = reader.memory.pin();
-        let source = Source::new(&reader.mvcc, snapshot, &guard);
-        if let Some(node) = resident_leaf(source.top(&reader.nodes), key, &guard)
-            && let Probe::Done(found) = lookup.probe_resident(source, node.leaf(), &guard)
-        {
-            return Ok(found);
+impl Reader {
+    /// Does the work of [`Reader::get`] if that takes no I/O. It counts no hit.
+    #[inline]
+    pub(crate) fn get_resident(
+        &self,
+        key: &[u8],
+        snapshot: Option<&Snapshot>,
+        out: &mut impl ValueBuffer,
+    ) -> Option<bool> {
+        let guard = self.memory.pin();
+        let source = Some(Source::new(&self.mvcc, snapshot, &guard))
+            .filter(|source| source.history().is_none())?;
+        let node = resident_leaf(source.top(&self.nodes), key, &guard)?;
+        let mut lookup = Lookup { reader: self, key, snapshot, up_to: Commit::MAX, out };
+        match lookup.probe_resident(source, node.leaf(), &guard) {
+            Probe::Done(found) => Some(found),
+            _ => None,
         }
     }
-    lookup.finish()
+
+    /// Reads `key` into the empty `out`, and returns whether it has a value.
+    pub(crate) fn get(
+        &self,
+        key: &[u8],
+        snapshot: Option<&Snapshot>,
+        out: &mut impl ValueBuffer,
+    ) -> Result<bool> {
+        Lookup { reader: self, key, snapshot, up_to: Commit::MAX, out }.finish()
+    }
 }

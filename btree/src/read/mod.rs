@@ -2,51 +2,72 @@
 //!
 //! It calls `cache`, `mvcc`, `node`, `page` and `memory`. A read of what is in memory takes no lock,
 //! and no caller's code runs while the thread is pinned to an epoch.
+//!
+//! | Question | Module |
+//! | --- | --- |
+//! | How is one key read? | `get` |
+//! | How is a range read, and one leaf of it? | `cursor`, `span`, `row_key` |
+//! | What does a scan read from disk, and cache? | `reading`, `scan_length` |
+//! | About how much does a range hold? | `estimate` |
+//! | What does an idle cursor keep of many versions? | `private` |
+//! | How does a scan get past many deletions? | `deletions` |
+//! | How does a snapshot that was frozen with others find its versions? | `history` |
 
 mod cursor;
+mod deletions;
+mod estimate;
 mod get;
+mod history;
+mod private;
+mod reading;
 mod row_key;
 mod scan_length;
 mod span;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::Result;
+use tierstone_blockmgr::striped::Counter;
 
 pub use self::cursor::Cursor;
 pub use self::get::ValueBuffer;
-use self::get::look_up;
 use self::scan_length::ScanLength;
-use crate::cache::{Cache, Parts};
-use crate::memory::{Counter, Memory};
-use crate::mvcc::{Mvcc, Snapshot};
-use crate::node::{Nodes, Overlay};
+use crate::cache::{Cache, Parts, Slowness};
+use crate::memory::{Memory, Shared};
+use crate::mvcc::{Mvcc, Source};
+use crate::node::{Node, Nodes, Side};
+use crate::page::KeyRange;
 
-/// Hears of an overlay that has slowed scans, and whether it did so with deletions.
-pub(crate) type OnSlowOverlay = Box<dyn Fn(&Overlay, bool) + Send + Sync>;
+/// Hears of what has slowed scans.
+pub(crate) type OnSlowScan = Box<dyn Fn(Slowness) + Send + Sync>;
 
 /// What all reads of one tree share.
 pub struct Reader {
     hits: Counter,
-    rows_skipped: CachePadded<AtomicU64>,
+    rows_skipped: Counter,
     scan_length: CachePadded<ScanLength>,
-    on_slow_overlay: OnSlowOverlay,
+    on_slow_scan: OnSlowScan,
     cache: Arc<Cache>,
     mvcc: Arc<Mvcc>,
     nodes: Arc<Nodes>,
     memory: Arc<Memory>,
 }
 
+impl AsRef<Self> for Reader {
+    fn as_ref(&self) -> &Self {
+        self
+    }
+}
+
 impl Reader {
-    pub(crate) fn new(parts: &Parts, cache: Arc<Cache>, on_slow_overlay: OnSlowOverlay) -> Self {
+    pub(crate) fn new(parts: &Parts, cache: Arc<Cache>, on_slow_scan: OnSlowScan) -> Self {
         let Parts { mvcc, nodes, memory, .. } = parts.clone();
         Self {
             hits: Counter::default(),
-            rows_skipped: CachePadded::default(),
+            rows_skipped: Counter::default(),
             scan_length: CachePadded::default(),
-            on_slow_overlay,
+            on_slow_scan,
             cache,
             mvcc,
             nodes,
@@ -54,14 +75,18 @@ impl Reader {
         }
     }
 
+    /// The leaf for `key` in the tree of `source`. See [`Cache::locate`].
     #[inline]
-    pub(crate) fn get(
+    fn locate(
         &self,
+        source: Source,
         key: &[u8],
-        snapshot: Option<&Snapshot>,
-        out: &mut impl ValueBuffer,
-    ) -> Result<bool> {
-        look_up(self, key, snapshot, out)
+        side: Side,
+        range: Option<&mut KeyRange>,
+    ) -> Result<Shared<Node>> {
+        let found = self.cache.locate(source.top(&self.nodes), key, side, range);
+        source.note_descent();
+        found
     }
 
     /// Leaves that a read found in memory.
@@ -71,6 +96,6 @@ impl Reader {
 
     /// Deleted rows that scans had to step over.
     pub(crate) fn rows_skipped(&self) -> u64 {
-        self.rows_skipped.load(Relaxed)
+        self.rows_skipped.sum()
     }
 }

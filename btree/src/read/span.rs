@@ -24,7 +24,10 @@ pub(crate) struct Span {
     pub range: KeyRange,
     pub base: Option<Shared<Base>>,
     pub overlay: Option<Shared<Overlay>>,
-    pub ranges: Option<Box<Ranges>>,
+    /// What was written before this commit is hidden. The base counts as written at zero.
+    pub hidden_before: Commit,
+    /// Keys that it has passed because all their versions are too new.
+    pub too_new: u64,
     backward: bool,
     at: Commit,
     rows: Range<usize>,
@@ -42,7 +45,8 @@ impl Span {
             range: KeyRange::new(&[], &[]),
             base: None,
             overlay: None,
-            ranges: None,
+            hidden_before: Commit::ZERO,
+            too_new: 0,
             backward,
             at,
             rows: 0..0,
@@ -54,15 +58,14 @@ impl Span {
 
     pub fn clear(&mut self) {
         (self.base, self.overlay, self.edit) = (None, None, None);
-        (self.rows, self.before_edit) = (0..0, 0);
+        (self.rows, self.before_edit, self.hidden_before) = (0..0, 0, Commit::ZERO);
     }
 
     /// Narrows the range at its far end, so that either none of it is lost, or all of it is. In the
     /// second case it returns the loss.
     #[cold]
-    pub fn stop_at_loss(&mut self) -> Option<Loss> {
-        let (mut lost, range) =
-            (self.ranges.as_ref()?.lost_within(&self.range, self.at), &mut self.range);
+    pub fn stop_at_loss(&mut self, ranges: &Ranges) -> Option<Loss> {
+        let (mut lost, range) = (ranges.lost_within(&self.range, self.at), &mut self.range);
         let loss = if self.backward { lost.pop() } else { lost.into_iter().next() }?;
         match self.backward {
             false if range.start < loss.range.start => range.end = loss.range.start,
@@ -88,6 +91,11 @@ impl Span {
             first.for_each(|row| page.prefetch(page.ranges(row).suffix.start));
         }
         self.find_edit(None);
+    }
+
+    /// Whether nothing is left in it.
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty() && self.edit.is_none()
     }
 
     /// Takes the next row of the base, unless an edit comes first.
@@ -132,14 +140,17 @@ impl Span {
     /// The value of an edit that has one.
     #[inline(never)]
     pub fn value(&self, mark: &Mark) -> &[u8] {
-        self.version(*mark).value().unwrap_or_default()
+        self.version(*mark).change().bytes()
     }
 
     /// Finds the edit after `last`, or the first.
     fn find_edit(&mut self, last: Option<Mark>) {
         (self.edit, self.before_edit) = (None, self.rows.len());
         let Some(overlay) = &self.overlay else { return };
-        let Some(mark) = overlay.mark(|overlay| self.visible_after(overlay, last)) else { return };
+        let mut too_new = 0;
+        let mark = overlay.mark(|overlay| self.visible_after(overlay, last, &mut too_new));
+        self.too_new += too_new;
+        let Some(mark) = mark else { return };
         let key = overlay.at(mark).key();
         let found = self.base.as_ref().map_or(Err(0), |base| base.page.search(key));
         let (Ok(row) | Err(row)) = found;
@@ -152,28 +163,27 @@ impl Span {
     }
 
     #[inline]
-    fn visible_after<'a>(&self, overlay: &'a Overlay, last: Option<Mark>) -> Option<Place<'a>> {
-        let step = |place: Place<'a>| match self.backward {
-            false => {
-                overlay.after(place).inspect(|p| p.prefetch(VERSIONS_AHEAD - 1..VERSIONS_AHEAD))
-            }
-            true => overlay.below(place.key()),
+    fn visible_after<'a>(
+        &self,
+        overlay: &'a Overlay,
+        last: Option<Mark>,
+        too_new: &mut u64,
+    ) -> Option<Place<'a>> {
+        let ahead = |first: usize| if self.backward { 0..0 } else { first..VERSIONS_AHEAD };
+        let step = |place| {
+            overlay.step(place, self.backward).inspect(|p| p.prefetch(ahead(VERSIONS_AHEAD - 1)))
         };
-        let mut place = match (last, self.backward) {
-            (Some(last), _) => step(overlay.at(last)),
-            (None, false) => {
-                overlay.seek(&self.range.start).inspect(|p| p.prefetch(0..VERSIONS_AHEAD))
-            }
-            (None, true) => overlay.below(&self.range.end),
+        let mut place = match last {
+            Some(last) => step(overlay.at(last)),
+            None => overlay.enter(&self.range, self.backward).inspect(|p| p.prefetch(ahead(0))),
         }?;
-        while place.newest().as_of(self.at).is_none() {
+        while !self.cut_short || self.range.contains(place.key()) {
+            if place.newest().as_of(self.at).is_some() {
+                return Some(place);
+            }
+            *too_new += 1;
             place = step(place)?;
         }
-        (!self.cut_short || self.range.contains(place.key())).then_some(place)
-    }
-
-    #[inline]
-    pub fn hides(&self, key: &[u8], written: Commit) -> bool {
-        self.ranges.as_ref().is_some_and(|ranges| ranges.hides(key, written, self.at))
+        None
     }
 }

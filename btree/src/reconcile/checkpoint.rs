@@ -1,10 +1,9 @@
-//! Writing the whole tree as of one commit, for a checkpoint or to freeze a snapshot.
+//! Writing the whole tree as of one commit, for a checkpoint or to freeze snapshots.
 //!
 //! The snapshot being written is the oldest, so the horizon stands at its commit. Reconciliation
 //! by other threads goes on, and only helps: it too merges exactly the versions up to there.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
@@ -17,7 +16,7 @@ use super::plan::Goal;
 use crate::memory::Gauge;
 use crate::mvcc::Snapshot;
 use crate::node::{Inner, Node};
-use crate::page::{Child, Commit, Key, Losses};
+use crate::page::{Commit, Key, KeyRange, Losses};
 
 /// The bytes of leaves in one step of a sweep, which has to read those with large values.
 const SWEPT_AT_ONCE: usize = 1 << 20;
@@ -27,7 +26,6 @@ pub(crate) struct Checkpointer {
     lock: Mutex<()>,
     /// How long a snapshot may hold the horizon back.
     freeze_after: Duration,
-    snapshots_frozen: AtomicU64,
     /// The losses as they were last written, and where.
     losses: Mutex<(Arc<Losses>, Address)>,
     reconciler: Arc<Reconciler>,
@@ -49,7 +47,6 @@ impl Checkpointer {
         Self {
             lock: Mutex::default(),
             freeze_after,
-            snapshots_frozen: AtomicU64::new(0),
             losses: Mutex::new((losses, manifest.losses)),
             reconciler,
         }
@@ -67,13 +64,18 @@ impl Checkpointer {
         let (reconciler, below) = (&*self.reconciler, &self.reconciler.below);
         CheckpointLock { checkpointer: self, reconciler, below, _lock: lock, paced: false }
     }
-
-    pub fn snapshots_frozen(&self) -> u64 {
-        self.snapshots_frozen.load(Relaxed)
-    }
 }
 
 impl CheckpointLock<'_> {
+    pub(super) fn below(&self) -> &Below {
+        self.below
+    }
+
+    /// How long a snapshot may usually hold the horizon back.
+    pub(super) fn freeze_after(&self) -> Duration {
+        self.checkpointer.freeze_after
+    }
+
     /// Writes the tree as `snapshot` sees it, after freezing any older snapshots. `capture` runs
     /// while the blocks in use are exactly those of the returned manifest, which names no log.
     pub fn write_out<R>(
@@ -82,15 +84,17 @@ impl CheckpointLock<'_> {
         capture: impl FnOnce() -> R,
     ) -> Result<(Manifest, R)> {
         self.merge_through(snapshot)?;
+        // Most of the deletions that they jump over have gone, and writers need not look at them.
+        self.below.mvcc.gaps().clear();
         let nodes = &self.below.nodes;
         let _gate = self.below.cache.storage().gate().write();
         self.write_below(nodes.top(), &[])?;
         let manifest = Manifest {
             root: nodes.root().address,
             commit: snapshot.commit().0,
-            log: None,
             spilled: nodes.settle_spilled(),
             losses: self.write_losses()?,
+            ..Manifest::default()
         };
         Ok((manifest, capture()))
     }
@@ -122,59 +126,32 @@ impl CheckpointLock<'_> {
         self.merge_leaves(snapshot.commit())
     }
 
-    /// Waits for the snapshots before `commit` to end, and freezes those that take too long.
-    pub(super) fn advance_horizon(&self, commit: Commit) -> Result<()> {
-        while let Some(oldest) = self.below.mvcc.oldest_live().filter(|s| s.commit() < commit) {
-            if oldest.age() >= self.checkpointer.freeze_after {
-                self.freeze(&oldest)?;
-            } else {
-                drop(oldest);
-                sleep(Duration::from_micros(200));
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives the oldest snapshot a tree of its own.
-    pub(super) fn freeze(&self, snapshot: &Snapshot) -> Result<()> {
-        let (manifest, pin) = self.write_out(snapshot, || self.below.blocks().pin())?;
-        self.below.mvcc.freeze(snapshot, Child::root_of(&manifest), pin);
-        self.checkpointer.snapshots_frozen.fetch_add(1, Relaxed);
-        tracing::debug!(commit = snapshot.commit().0, "froze a snapshot");
-        Ok(())
-    }
-
     /// Removes the rows under the tombstones that every reader sees, and then the tombstones
     /// themselves. A leaf that is covered whole is not read.
     pub(super) fn sweep(&self) -> Result<()> {
         let below = self.below;
         let horizon = below.mvcc.horizon();
         let ranges = below.mvcc.current_ranges();
-        for tombstone in ranges.due(horizon) {
-            // Reconciling applies all ranges to a whole leaf, so none is visited twice.
-            let mut key = Key::new();
-            for range in tombstone.ranges.iter() {
-                key = key.max(range.start.clone());
-                let covered = |parent: &Inner, i: usize| {
-                    i..parent
-                        .keys
-                        .lower_bound(&range.end)
-                        .clamp(i, i + SWEPT_AT_ONCE / below.page_size)
-                        + 1
-                };
-                while key < range.end {
-                    let mut reconcile = |group: &mut Group| group.reconcile(Method::default());
-                    match self.reconciler.with_group(&key, IfBusy::Wait, &covered, &mut reconcile) {
-                        Ok(done) => key = done.expect("it waited").end,
-                        Err(Error::Corrupt { .. })
-                            if self.reconciler.abandon_damaged_page(&key)? => {}
-                        Err(error) => return Err(error),
-                    }
-                    below.cache.make_room();
+        let deleted = ranges.tombstones.stretches(KeyRange::all(), horizon);
+        // Reconciling applies all ranges to a whole leaf, so none is visited twice.
+        let mut key = Key::new();
+        for (range, _) in deleted.filter(|(_, is_deleted)| *is_deleted) {
+            key = key.max(range.start.clone());
+            let covered = |parent: &Inner, i: usize| {
+                let last = parent.keys.lower_bound(&range.end);
+                i..last.clamp(i, i + SWEPT_AT_ONCE / below.page_size) + 1
+            };
+            while key < range.end {
+                let mut reconcile = |group: &mut Group| group.reconcile(Method::default());
+                match self.reconciler.with_group(&key, IfBusy::Wait, &covered, &mut reconcile) {
+                    Ok(done) => key = done.expect("it waited").end,
+                    Err(Error::Corrupt { .. }) if self.reconciler.abandon_damaged_page(&key)? => {}
+                    Err(error) => return Err(error),
                 }
+                below.cache.make_room();
             }
         }
-        if ranges.due(horizon).next().is_some() || ranges.loads.iter().any(|v| v.until <= horizon) {
+        if ranges.tombstones.any_due(horizon) || ranges.loads.iter().any(|v| v.until <= horizon) {
             below.mvcc.drop_ranges(horizon);
         }
         Ok(())

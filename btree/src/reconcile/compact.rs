@@ -51,7 +51,7 @@ impl<'a> Compactor<'a> {
 
     /// On a full disk, a frozen snapshot would keep the old blocks while the new took the reserve.
     fn would_use_up_reserve(&self) -> Result<bool> {
-        Ok(self.below.mvcc.frozen(0).is_some() && room_for(self.below, 2 * RUN as u64)?.is_none())
+        Ok(self.below.mvcc.frozen().any() && room_for(self.below, 2 * RUN as u64)?.is_none())
     }
 
     /// Runs `work` on the run of leaves from that for `key` on. Returns where it ends.
@@ -83,7 +83,7 @@ impl<'a> Compactor<'a> {
             let (room, free) = (room_for(self.below, cost)?, self.below.blocks().space().free);
             // Until its last leaf is merged, a spill's rows may be on the disk twice.
             let spare = free.saturating_sub(spilled) as usize / 4 / page_size;
-            if room.is_none() && (spare == 0 || mvcc.frozen(0).is_some()) {
+            if room.is_none() && (spare == 0 || mvcc.frozen().any()) {
                 return Ok(Some(end));
             }
             self.reconciler.merge_spills_of(&key, IfBusy::Wait, &|parent, i| match room {

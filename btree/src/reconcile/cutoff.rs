@@ -19,7 +19,7 @@ impl Cutoff {
 
     /// Whether every reader sees a range tombstone over `key`.
     pub fn is_deleted(&self, key: &[u8]) -> bool {
-        self.ranges.deleted(key, self.horizon).is_some()
+        self.ranges.tombstones.deleted(key, self.horizon).is_some()
     }
 
     /// The rows that go to disk.
@@ -34,7 +34,7 @@ impl Cutoff {
     /// would hide them in a block. They come in the order that is cheapest to insert.
     pub fn staying<'a>(&self, overlay: &'a Overlay) -> Vec<Version<'a>> {
         oldest_first(overlay.versions().filter(|version| {
-            let deleted = || self.ranges.deleted(version.key(), self.horizon);
+            let deleted = || self.ranges.tombstones.deleted(version.key(), self.horizon);
             version.commit() > self.horizon || deleted().is_some_and(|at| at <= version.commit())
         }))
     }

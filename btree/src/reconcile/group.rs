@@ -13,7 +13,7 @@ use super::inputs::{Inputs, Rows};
 use super::leaf_writer::LeafWriter;
 use super::merge::{Leavings, Merger};
 use crate::node::{Entry, Leaf, Member, Refusal, Unlinked};
-use crate::page::{Key, KeyRange, Loss, Page};
+use crate::page::{Commit, Key, KeyRange, Loss, Page};
 
 /// Claimed leaves, next to each other under one parent.
 pub(super) struct Group<'a> {
@@ -37,6 +37,8 @@ pub(super) struct Method<'a> {
     pub evacuate: Option<u64>,
     /// Rows to give up for lost.
     pub lost: Option<&'a Loss>,
+    /// Keys inside a group of one, ascending, at which a new leaf must start.
+    pub cuts: &'a [Key],
 }
 
 /// New leaves that are not in the tree yet.
@@ -86,6 +88,11 @@ impl<'a> Group<'a> {
         if 4 * self.chosen.iter().filter(|&&chosen| chosen).count() >= 3 * self.chosen.len() {
             self.chosen.fill(true);
         }
+    }
+
+    /// Has every version stay in memory, and every tombstone wait for its sweep.
+    pub fn merge_nothing(&mut self) {
+        self.cutoff.horizon = Commit::ZERO;
     }
 
     /// Reads the leaves that `wanted` picks, for work that is optional. So damage is an error.
@@ -167,7 +174,7 @@ impl<'a> Group<'a> {
             let mut merger = Merger {
                 below,
                 cutoff,
-                writer: LeafWriter::new(below, blocks, how.dense),
+                writer: LeafWriter::new(below, blocks, how.dense, how.cuts),
                 extra: how.extra.iter().peekable(),
                 evacuate: how.evacuate,
                 lost: how.lost,
@@ -189,6 +196,9 @@ impl<'a> Group<'a> {
             // Even a run that is left with no rows keeps its range, for the versions that stay.
             leaves.resize_with(leaves.len().max(1), Entry::default);
             leaves[0].start = start.expect("a run is not empty");
+            for void in leaves.iter_mut().filter(|leaf| !how.cuts.is_empty() && leaf.is_void()) {
+                void.node = Some(Leaf::stub(below.budget(), void.child));
+            }
             draft.leaves.append(&mut leaves);
             draft.last_size = last_size;
         }
@@ -231,7 +241,7 @@ impl<'a> Group<'a> {
                 }
                 let Entry { child, node, .. } = &mut new[successor];
                 let node = node.get_or_insert_with(|| Leaf::stub(memory.budget(), *child));
-                node.leaf().add(memory, version.key(), version.commit(), version.value());
+                node.leaf().add(memory, version.key(), version.commit(), version.change());
             }
         }
         let unlinked = nodes.splice(&self.leaves[0].1.start, &old, new, &mut garbage)?;

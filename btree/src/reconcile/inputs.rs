@@ -44,7 +44,7 @@ impl<'a> Inputs<'a> {
     ) -> Self {
         let input = |member @ (node, range): &'a Member| {
             let leaf = node.leaf();
-            if !leaf.child.has_large && cutoff.ranges.deletes_all(range, cutoff.horizon) {
+            if !leaf.child.has_large && cutoff.ranges.tombstones.delete_all(range, cutoff.horizon) {
                 return Input::Ready(None);
             }
             // A merged base has forgotten the large values that its spills replace.

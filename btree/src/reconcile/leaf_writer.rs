@@ -10,7 +10,7 @@ use super::warmth::Warmth;
 use crate::memory::Shared;
 use crate::node::{Base, Entry, Leaf, Member, Node, Selection, is_most_of};
 use crate::page::{
-    Child, Cut, Cutter, END_OF_VITAL, Key, KeyRange, LARGEST_INLINE, Large, Page, Stored,
+    Child, Cut, Cutter, END_OF_VITAL, Key, KeyRange, LARGEST_INLINE, Large, Page, RowCount, Stored,
 };
 
 /// How many pages take an old one's place in the caches. The rest of a load is just new.
@@ -33,6 +33,8 @@ pub(super) struct LeafWriter<'a, 'b> {
     /// Whether its range starts among the vital keys, and no other has come yet.
     is_vital: bool,
     cutter: Cutter,
+    /// The keys still to come at which a leaf must start.
+    cuts: &'a [Key],
     predecessors: VecDeque<Predecessor>,
     /// The keys whose rows should stay in memory, ascending, each with its heat.
     warm: VecDeque<(Key, u8)>,
@@ -41,7 +43,12 @@ pub(super) struct LeafWriter<'a, 'b> {
 }
 
 impl<'a, 'b> LeafWriter<'a, 'b> {
-    pub fn new(below: &'a Below, blocks: &'a mut BlockWriter<'b>, dense: bool) -> Self {
+    pub fn new(
+        below: &'a Below,
+        blocks: &'a mut BlockWriter<'b>,
+        dense: bool,
+        cuts: &'a [Key],
+    ) -> Self {
         let (predecessors, warm, leaves) = Default::default();
         let cutter = Cutter::new(below.page_size);
         Self {
@@ -50,6 +57,7 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
             dense,
             is_vital: false,
             cutter,
+            cuts,
             predecessors,
             warm,
             leaves,
@@ -78,12 +86,7 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
                 Large { address: self.blocks.write(value, Address::NONE)?, len: value.len() };
             return self.push(prefix, suffix, Stored::Large(&large.encode()));
         }
-        if self.is_vital && prefix.iter().chain(suffix).ge(END_OF_VITAL) {
-            self.is_vital = false;
-            self.write_rest()?;
-            self.leaves.resize_with(self.leaves.len().max(1), Entry::default);
-            self.cutter.start_next_at(END_OF_VITAL);
-        }
+        self.cut_up_to(|key| prefix.iter().chain(suffix).ge(key))?;
         self.cutter.rows.push(prefix, suffix, value);
         while let Some(cut) = self.cutter.next_full() {
             self.write(cut)?;
@@ -91,8 +94,26 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
         Ok(())
     }
 
+    /// Starts a leaf at each key that needs one and `is_reached`.
+    #[inline]
+    fn cut_up_to(&mut self, is_reached: impl Fn(&[u8]) -> bool) -> Result<()> {
+        loop {
+            let cut = self.cuts.first().map(|cut| &cut[..]);
+            let next = cut.into_iter().chain(self.is_vital.then_some(END_OF_VITAL)).min();
+            let Some(next) = next.filter(|next| is_reached(next)) else { return Ok(()) };
+            self.is_vital &= next < END_OF_VITAL;
+            self.cuts = &self.cuts[usize::from(cut == Some(next))..];
+            self.write_rest()?;
+            self.leaves.resize_with(self.leaves.len().max(1), Entry::default);
+            self.cutter.start_next_at(next);
+        }
+    }
+
     /// Writes the rows that are left. Returns the new leaves, and the size of the last.
     pub fn finish(mut self) -> Result<(Vec<Entry>, usize)> {
+        if let Some(last) = self.cuts.last() {
+            self.cut_up_to(|key| key <= &last[..])?;
+        }
         self.write_rest()?;
         Ok((self.leaves, self.last_size))
     }
@@ -101,13 +122,17 @@ impl<'a, 'b> LeafWriter<'a, 'b> {
         while let Some(cut) = self.cutter.next_last(self.dense) {
             self.write(cut)?;
         }
+        // A leaf that had to start has had no row.
+        self.leaves
+            .extend(self.cutter.take_next_start().map(|start| Entry { start, ..Entry::default() }));
         Ok(())
     }
 
     fn write(&mut self, Cut { page, start, size }: Cut) -> Result<()> {
         let (replaces, is_hot) = self.succeed(&page.key(0));
         let address = self.blocks.write(page.bytes(), replaces)?;
-        let child = Child { address, has_large: page.large_values().next().is_some(), spills: 0 };
+        let (has_large, rows) = (page.large_values().next().is_some(), RowCount::new(page.count()));
+        let child = Child { address, has_large, rows, spills: 0 };
         self.below.tally.pages_written.fetch_add(1, Relaxed);
         let node = self.cached(child, page, is_hot);
         self.leaves.push(Entry { start, child, node });

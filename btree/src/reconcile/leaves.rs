@@ -11,7 +11,7 @@ use tierstone_blockmgr::{Error, Result};
 use super::cutoff::Cutoff;
 use super::group::{Attempt, Group, Method};
 use super::inputs::Inputs;
-use super::reserve::{merge_cost, needs_one_piece, room_for, space_needed};
+use super::reserve::{merge_cost, needs_one_piece, room_for, space_needed, sweep_cost};
 use super::{Below, Tally};
 use crate::cache::{Cache, Parts};
 use crate::config::Config;
@@ -82,6 +82,12 @@ impl Reconciler {
     /// Whether that space has to be in one piece.
     pub(crate) fn needs_one_piece(&self) -> bool {
         needs_one_piece(&self.below)
+    }
+
+    /// The disk space that sweeping so many ranges may take.
+    #[inline]
+    pub(crate) fn sweep_cost(&self, ranges: usize) -> u64 {
+        sweep_cost(&self.below, ranges)
     }
 
     /// Claims the leaf for `key` and the siblings that `choose` picks by their place in the
@@ -171,6 +177,32 @@ impl Reconciler {
             Some(_room) => self.reconcile(key, IfBusy::Skip),
             None => Ok(()),
         }
+    }
+
+    /// Has a leaf start at each of the ascending `cuts`, as far as the disk has room to spare. No
+    /// version leaves memory.
+    pub(super) fn split(&self, mut cuts: &[Key], if_busy: IfBusy) -> Result<()> {
+        while let Some(first) = cuts.first()
+            && let Some(_room) = room_for(&self.below, 4 * self.below.page_size as u64)?
+        {
+            let done = self.with_group(first, if_busy, &alone, &mut |group| {
+                let range = group.range();
+                let within = cuts.partition_point(|cut| cut[..] < range.end[..]);
+                let cuts = &cuts[usize::from(*first == range.start)..within];
+                if cuts.is_empty() {
+                    return Ok(Ok(within));
+                }
+                group.merge_nothing();
+                Ok(group.reconcile(Method { cuts, ..Method::default() })?.map(|_| within))
+            })?;
+            cuts = &cuts[done.unwrap_or(cuts.len())..];
+        }
+        Ok(())
+    }
+
+    /// The same, for the keys of a large commit that is still to come.
+    pub(crate) fn split_ahead(&self, cuts: &[Key]) -> Result<()> {
+        self.split(cuts, IfBusy::Wait)
     }
 
     /// Takes the row of `key`, which damage at `offset` has made unreadable, out of the tree.

@@ -10,15 +10,18 @@
 //! | How are leaves claimed, read, merged and written? | `leaves`, `inputs`, `group`, `merge`, `leaf_writer` |
 //! | How are changes spilled? | `spiller`, `spill_writer` |
 //! | Which versions go, and what stays in memory afterwards? | `cutoff`, `warmth` |
-//! | How does an overlay shrink without I/O? | `prune` |
+//! | What is done about a large overlay? | `shrink`, `prune` |
 //! | Is there room on the disk? | `reserve` |
 //! | How is the whole tree written as of one commit? | `checkpoint` |
+//! | How do old snapshots get out of the way? | `freeze`, `history` |
 //! | How are whole ranges moved or loaded? | `compact`, `load` |
 
 mod checkpoint;
 mod compact;
 mod cutoff;
+mod freeze;
 mod group;
+mod history;
 mod inputs;
 mod leaf_writer;
 mod leaves;
@@ -29,6 +32,7 @@ mod plan;
 mod prune;
 mod reserve;
 mod schedule;
+mod shrink;
 mod spill_writer;
 mod spiller;
 mod warmth;
@@ -59,6 +63,7 @@ pub(crate) struct Tally {
     pub spills: AtomicU64,
     pub spills_combined: AtomicU64,
     pub spills_merged: AtomicU64,
+    pub snapshots_frozen: AtomicU64,
 }
 
 /// The doors to the folders below, for this folder's own use.

@@ -110,7 +110,9 @@ impl Changes {
         let ranges = below.mvcc.current_ranges();
         if !ranges.tombstones.is_empty() {
             // These have to wait for the sweep that another thread is making.
-            dirty.retain(|leaf| ranges.deleted(&leaf.overlay.first_key(), horizon).is_none());
+            dirty.retain(|leaf| {
+                ranges.tombstones.deleted(&leaf.overlay.first_key(), horizon).is_none()
+            });
         }
         let changes = |leaf: DirtyLeaf| {
             let is_first = first.as_ref().is_some_and(|first| Shared::ptr_eq(first, &leaf.node));
@@ -127,7 +129,7 @@ impl Changes {
         let (mut rows, mut bytes) = (0, 0);
         for version in leaf.overlay.newest() {
             is_vital |= rows == 0 && version.key() < END_OF_VITAL;
-            let len = version.key().len() + version.value().map_or(0, <[u8]>::len);
+            let len = version.key().len() + version.change().bytes().len();
             (rows, bytes) = (rows + 1, bytes + (len + ROW_OVERHEAD) as u64);
             if bytes >= page_size as u64 {
                 break;

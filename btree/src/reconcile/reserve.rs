@@ -27,10 +27,22 @@ pub(super) fn space_needed(below: &Below) -> u64 {
     let (budget, blocks) = (below.budget(), below.blocks());
     let unwritten = [Gauge::Dirty, Gauge::Inner, Gauge::Disk, Gauge::LargeValues];
     let unwritten: u64 = unwritten.map(|gauge| budget.get(gauge)).iter().sum();
+    let unwritten = unwritten + sweep_cost(below, below.mvcc.unswept());
     let (free_list, used) = (blocks.memory(), blocks.used());
     let either = FOR_DELETIONS.max(FOR_A_MERGE * below.page_size as u64);
     let slack = LEAST_SLACK + (used / 3).min(either) + (used / 64).min(FOR_PARENTS);
     blocks.with_gaps(unwritten) + free_list + slack + 8 * below.page_size as u64
+}
+
+/// The disk space that sweeping so many ranges may take: the leaf at each end of each, and never more
+/// than all that the tree holds.
+#[inline]
+pub(super) fn sweep_cost(below: &Below, ranges: usize) -> u64 {
+    if ranges == 0 {
+        return 0;
+    }
+    let all = below.blocks().used() + below.budget().get(Gauge::Dirty);
+    all.min(2 * (ranges * below.page_size) as u64)
 }
 
 /// Whether blocks may be too large for the holes that count as room.

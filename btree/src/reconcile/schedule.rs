@@ -6,17 +6,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam_utils::CachePadded;
+use tierstone_blockmgr::striped::thread_number;
 use tierstone_blockmgr::sync::{Mutex, MutexGuard, sleep};
 use tierstone_blockmgr::{Error, Result};
 
 use super::Below;
 use super::checkpoint::Checkpointer;
-use super::leaves::Reconciler;
+use super::freeze::patience;
+use super::leaves::{IfBusy, Reconciler};
 use super::plan::Goal;
-use super::prune::{measure_needed, prune};
+use super::shrink::{self, Remedy};
+use crate::cache::Slowness;
 use crate::config::Config;
-use crate::memory::{Gauge, Shared, thread_number};
-use crate::node::{Leaf, Node, Overlay, Version};
+use crate::memory::{Gauge, Shared};
+use crate::node::{Inner, Leaf, Node};
 use crate::page::{Commit, Key};
 use crate::signal::Signal;
 
@@ -26,8 +29,8 @@ const HELPERS: usize = 4;
 /// A writer that helps frees at least this much, unless the cache is tiny.
 const LEAST_HELP: u64 = 192 << 10;
 
-/// Every read under a tombstone looks through all of them.
-const MAX_TOMBSTONES: usize = 32;
+/// So many leaves of a parent show how much of its memory snapshots hold.
+const SAMPLED_LEAVES: usize = 16;
 
 /// A snapshot that merely slows reads gets this many times as long before it is frozen.
 const LENIENCE: u32 = 10;
@@ -37,7 +40,7 @@ pub(crate) struct Scheduler {
     config: Config,
     permits: [Mutex<()>; HELPERS],
     hand: CachePadded<Mutex<Hand>>,
-    /// Set when an overlay that slows reads could not be reconciled because of a snapshot.
+    /// Set when a snapshot keeps versions in memory that slow reads.
     held_back: AtomicBool,
     stalls: CachePadded<AtomicU64>,
     stall_micros: AtomicU64,
@@ -96,56 +99,39 @@ impl Scheduler {
         self.permits.iter().filter(|_| !self.config.read_only).find_map(Mutex::try_lock)
     }
 
-    /// Shrinks a large overlay: in memory if most of it is overwritten, else by reconciling it.
-    /// It never waits for another thread's work.
+    /// Shrinks a large overlay. It never waits for another thread's work.
     pub fn shrink_overlay(&self, leaf: &Leaf) -> Result<()> {
-        let Below { mvcc, memory, page_size, .. } = self.below();
-        let Some(claim) = leaf.claim.try_lock() else { return Ok(()) };
-        let Some(overlay) = leaf.overlay.get(&memory.pin()) else { return Ok(()) };
-        if !leaf.latch.lock().is_overgrown(overlay.filled(), *page_size) {
-            return Ok(());
-        }
-        let readers = mvcc.readers();
-        let (live, mergeable) = measure_needed(&overlay, &readers);
-        if live * 3 <= overlay.filled() {
-            prune(memory, leaf, &overlay, &readers);
-            return Ok(());
-        }
-        drop(claim);
-        // Whatever happens next, not looking again before it has doubled keeps the cost linear.
-        leaf.latch.lock().shrink_at = 2 * overlay.filled();
-        if mergeable * 2 < live {
-            self.hold_back();
-        } else if let Some(_permit) = self.try_permit() {
-            self.reconciler.reconcile_if_cheap(&overlay.first_key())?;
-        }
-        Ok(())
+        self.apply(shrink::after_write(self.below(), leaf))
     }
 
-    /// Reconciles the leaf of an overlay that has slowed scans, unless that is under way.
-    pub fn reconcile_for_scans(&self, overlay: &Overlay, with_deletions: bool) {
-        if overlay.bytes() == 0 {
-            return;
-        }
-        let horizon = self.below().mvcc.horizon();
-        let would_help =
-            |v: Version| v.commit() <= horizon && (!with_deletions || v.value().is_none());
-        if overlay.oldest() > horizon || !overlay.versions().any(would_help) {
-            if with_deletions {
-                self.hold_back();
-            }
-        } else if let Some(_permit) = self.try_permit()
-            && let Err(error) = self.reconciler.reconcile_if_cheap(&overlay.first_key())
-        {
+    /// Removes what has slowed scans, unless that is under way.
+    pub fn help_scans(&self, slowness: Slowness) {
+        let remedy = match slowness {
+            _ if self.config.read_only => return,
+            Slowness::Versions(overlay) => shrink::after_scans(self.below(), overlay, false),
+            Slowness::Deletions(overlay) => shrink::after_scans(self.below(), overlay, true),
+            Slowness::OldSnapshot => Remedy::Freeze,
+        };
+        if let Err(error) = self.apply(remedy) {
             // The read has succeeded. The next checkpoint meets the same error, and reports it.
             tracing::debug!(%error, "could not reconcile a leaf for a scan");
         }
     }
 
-    fn hold_back(&self) {
-        if !self.held_back.swap(true, Relaxed) {
-            self.needs_maintenance.raise();
+    fn apply(&self, remedy: Remedy) -> Result<()> {
+        let if_permitted =
+            |work: &dyn Fn() -> Result<()>| self.try_permit().map_or(Ok(()), |_permit| work());
+        match remedy {
+            Remedy::None => {}
+            Remedy::Reconcile(key) => if_permitted(&|| self.reconciler.reconcile_if_cheap(&key))?,
+            Remedy::Split(cuts) => if_permitted(&|| self.reconciler.split(&cuts, IfBusy::Skip))?,
+            Remedy::Freeze => {
+                if !self.held_back.load(Relaxed) && !self.held_back.swap(true, Relaxed) {
+                    self.needs_maintenance.raise();
+                }
+            }
         }
+        Ok(())
     }
 
     fn is_overfull(&self) -> bool {
@@ -209,22 +195,6 @@ impl Scheduler {
         Ok(())
     }
 
-    /// Back-pressure for a commit that deletes ranges.
-    pub fn throttle_range_deletes(&self) -> Result<()> {
-        let too_many = || self.below().mvcc.current_ranges().tombstones.len() >= MAX_TOMBSTONES;
-        if self.config.read_only || !too_many() {
-            return Ok(());
-        }
-        self.stall(|| {
-            let lock = self.checkpointer.lock();
-            if too_many() {
-                lock.advance_horizon(self.below().mvcc.visible())?;
-                lock.sweep()?;
-            }
-            Ok(())
-        })
-    }
-
     /// The next parent that has versions up to `horizon`, and where its range starts. Without
     /// `may_wrap`, the hand stops at the last key.
     fn pick(
@@ -251,19 +221,23 @@ impl Scheduler {
     fn step(&self) -> Result<Step> {
         let horizon = self.below().mvcc.horizon();
         let ranges = self.below().mvcc.current_ranges();
-        if ranges.due(horizon).next().is_some()
+        if ranges.tombstones.any_due(horizon)
             && let Some(lock) = self.checkpointer.try_lock()
         {
             lock.sweep()?;
             return Ok(Step::Freed(0));
         }
-        let Some(first) = self.pick(horizon, ranges.version, true) else {
-            return Ok(if self.freeze_oldest(self.config.freeze_after)? {
-                Step::Freed(0)
-            } else {
-                Step::Blocked
-            });
-        };
+        let first = self.pick(horizon, ranges.version, true);
+        let patience = patience(self.below(), self.config.freeze_after);
+        if self.is_held_back_for(patience)
+            && first
+                .as_ref()
+                .is_none_or(|(parent, _)| self.must_mostly_stay(parent.inner(), horizon))
+            && self.freeze_aged(patience)?
+        {
+            return Ok(Step::Freed(0));
+        }
+        let Some(first) = first else { return Ok(Step::Blocked) };
         let (more, mut starts) = (|| self.pick(horizon, ranges.version, false), Vec::new());
         let parents = [first].into_iter().chain(std::iter::from_fn(more)).map(|(parent, start)| {
             starts.push(start);
@@ -279,16 +253,26 @@ impl Scheduler {
         Ok(Step::Freed(bytes))
     }
 
-    /// Freezes the oldest snapshot if it holds the horizon back and has reached `age`.
-    fn freeze_oldest(&self, age: Duration) -> Result<bool> {
-        let Some(lock) = self.checkpointer.try_lock() else { return Ok(false) };
-        let oldest = self.below().mvcc.oldest_live();
-        match oldest
-            .filter(|oldest| oldest.commit() < self.below().mvcc.visible() && oldest.age() >= age)
-        {
-            Some(oldest) => lock.freeze(&oldest).map(|()| true),
-            None => Ok(false),
+    /// Whether a snapshot of this `age` holds the horizon back.
+    fn is_held_back_for(&self, age: Duration) -> bool {
+        self.below().mvcc.oldest_before(Commit::MAX).is_some_and(|oldest| oldest.age() >= age)
+    }
+
+    /// Whether reconciling the leaves of `parent` would copy more versions than it frees. They have
+    /// had the longest to grow, so the others are no better.
+    fn must_mostly_stay(&self, parent: &Inner, horizon: Commit) -> bool {
+        let (mut due, mut all) = (0, 0);
+        let leaves = parent.dirty_leaves(Commit::MAX, &self.below().memory.pin());
+        for version in leaves.iter().take(SAMPLED_LEAVES).flat_map(|leaf| leaf.overlay.versions()) {
+            all += version.size();
+            due += if version.commit() <= horizon { version.size() } else { 0 };
         }
+        3 * due < all
+    }
+
+    /// Freezes the snapshots that have reached `age`, unless the tree is being written already.
+    fn freeze_aged(&self, age: Duration) -> Result<bool> {
+        self.checkpointer.try_lock().map_or(Ok(false), |lock| lock.freeze_aged(age))
     }
 
     /// One round of background work, which ends early once `stop` says so. Returns whether some
@@ -299,19 +283,14 @@ impl Scheduler {
         if self.config.read_only {
             return Ok(false);
         }
-        let waiting = self.held_back.load(Relaxed)
-            || !self.below().mvcc.current_ranges().tombstones.is_empty();
-        if waiting {
-            self.freeze_oldest(self.config.freeze_after * LENIENCE)?;
-            if self
-                .below()
-                .mvcc
-                .oldest_live()
-                .is_none_or(|oldest| oldest.age() < self.config.freeze_after)
-            {
-                self.held_back.store(false, Relaxed);
-            }
+        let usually = self.config.freeze_after;
+        if self.held_back.load(Relaxed)
+            && (!self.is_held_back_for(usually)
+                || self.is_held_back_for(usually * LENIENCE) && self.freeze_aged(usually)?)
+        {
+            self.held_back.store(false, Relaxed);
         }
+        let waiting = self.held_back.load(Relaxed) || self.below().mvcc.unswept() > 0;
         if !self.below().mvcc.current_ranges().is_empty()
             && let Some(lock) = self.checkpointer.try_lock()
         {

@@ -272,9 +272,11 @@ fn install(
     let mut garbage = memory.garbage();
     let mut latches: Vec<_> = givers.iter().map(|giver| giver.leaf.latch.lock()).collect();
     for (leaf, giver) in leaves.iter_mut().zip(givers) {
-        for version in cutoff.staying(&giver.overlay) {
+        // A writer may have replaced the overlay by a larger one.
+        let overlay = giver.leaf.overlay.get(&memory.pin()).expect("a leaf keeps an overlay");
+        for version in cutoff.staying(&overlay) {
             let node = leaf.successor.get_or_insert_with(|| stub(leaf.old, leaf.gave_rows));
-            node.leaf().add(memory, version.key(), version.commit(), version.value());
+            node.leaf().add(memory, version.key(), version.commit(), version.change());
         }
     }
     let attachment = Attachment { before: &layout.spills, kept: layout.kept, spill, leaves };

@@ -5,6 +5,7 @@ use std::path::Path;
 use tierstone_btree::{Cursor, Key, KeyRange, Tree};
 
 use super::copy::write_copy;
+use crate::catalog::keys::LOADING;
 use crate::error::{Lift, Result};
 use crate::health::Health;
 use crate::options::Options;
@@ -17,7 +18,10 @@ pub(crate) fn backup(tree: &Tree, health: &Health, options: &Options, to: &Path)
         let mut loader = copy.loader();
         while cursor.advance(tree).lift()? {
             health.check_open()?;
-            loader.push(Key::from_slice(cursor.key()), cursor.take_value()).lift()?;
+            // The snapshot shows no row of an unfinished load, so the copy has nothing to undo.
+            if !cursor.key().starts_with(&LOADING) {
+                loader.push(Key::from_slice(cursor.key()), cursor.take_value()).lift()?;
+            }
         }
         loader.flush().lift()
     })

@@ -1,8 +1,8 @@
 //! Bulk loading. The rows are not logged, so three things stand in for the log:
 //!
 //! - a row in the catalog, committed first, has recovery delete whatever an unfinished load wrote;
-//! - the tree hides the table from readers meanwhile;
-//! - a checkpoint holds all of them before that row is deleted, durably, and the table is shown.
+//! - the tree hides the loaded range from readers meanwhile;
+//! - a checkpoint holds all of them before that row is deleted, durably, and the range is shown.
 
 use std::sync::Arc;
 
@@ -16,12 +16,22 @@ use crate::error::{self, Error, Lift, Result};
 use crate::health::Health;
 use crate::lifecycle::Checkpointer;
 use crate::limits::check_value_len;
-use crate::log::{Batch, Row};
+use crate::log::Batch;
+use crate::writes::Row;
+
+/// What a table must be like before a load.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Start {
+    Empty,
+    /// Anything, as long as all its keys are below those of the load.
+    AfterLast,
+}
 
 /// A table to load, and the parts that the load uses.
 #[derive(Clone, Copy)]
 pub(crate) struct BulkLoad<'a> {
     pub table: &'a Arc<TableState>,
+    pub start: Start,
     pub tree: &'a Tree,
     pub health: &'a Health,
     pub committer: &'a Committer,
@@ -30,47 +40,54 @@ pub(crate) struct BulkLoad<'a> {
 
 impl BulkLoad<'_> {
     /// Fills the table, and returns how many rows there were.
-    pub fn run<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+    pub fn run<K: AsRef<[u8]>, V: AsRef<[u8]>, E: From<Error>>(
         self,
-        rows: impl IntoIterator<Item = (K, V)>,
-    ) -> Result<u64> {
+        rows: impl IntoIterator<Item = Result<(K, V), E>>,
+    ) -> Result<u64, E> {
         // Checked again once writers are shut out, but by then the table's transactions conflict.
-        self.health.check_writable().and_then(|()| self.check_empty())?;
+        self.health.check_writable().and_then(|()| self.free_range())?;
         self.commit(Request {
             tables: std::slice::from_ref(self.table),
             status: Some((self.table, Status::Loading)),
             ..Request::default()
         })?;
-        let count = Started { load: self, marked: false, process: Process::current() }
+        let count = Started { load: self, marked: None, process: Process::current() }
             .fill(rows.into_iter())?;
-        self.health.check_not_halted().map(|()| count)
+        self.health.check_not_halted()?;
+        Ok(count)
     }
 
     fn commit(&self, request: Request) -> Result<()> {
         self.committer.commit(request, self.checkpointer)
     }
 
-    fn check_empty(&self) -> Result<()> {
-        let mut cursor = Cursor::new(self.tree.snapshot(), self.table.range(), false);
+    /// The part of the table that the load may fill.
+    fn free_range(&self) -> Result<KeyRange> {
+        let mut range = self.table.range();
+        let mut cursor = Cursor::new(self.tree.snapshot(), range.clone(), true);
+        cursor.skip_large_values();
         self.table.check_exists()?;
         self.health.check_open()?;
         let has_rows = cursor.advance(self.tree).lift();
         cursor.finish(self.tree);
         if has_rows? {
-            let name = self.table.name();
-            return Err(error::invalid(format!(
-                "a bulk load needs an empty table, and {name:?} has rows"
-            )));
+            if self.start == Start::Empty {
+                let name = self.table.name();
+                return Err(error::invalid(format!(
+                    "a bulk load needs an empty table, and {name:?} has rows"
+                )));
+            }
+            range.start = KeyRange::only(cursor.key()).end;
         }
-        Ok(())
+        Ok(range)
     }
 }
 
 /// A load under way. Dropping it, after an error or a panic, undoes the load.
 struct Started<'a> {
     load: BulkLoad<'a>,
-    /// Set while all rows in the table are the load's own.
-    marked: bool,
+    /// The range whose rows are all the load's own, until they are there to stay.
+    marked: Option<KeyRange>,
     /// The caller's iterator may fork.
     process: Process,
 }
@@ -85,7 +102,7 @@ impl Started<'_> {
     ) -> Result<()> {
         let status = status.map(|status| (&**self.load.table, status));
         self.load.commit(Request {
-            batch: Batch { ranges, rows },
+            batch: Batch::new(ranges, rows),
             sync,
             status,
             cleanup: true,
@@ -93,20 +110,27 @@ impl Started<'_> {
         })
     }
 
-    fn fill<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+    fn fill<K: AsRef<[u8]>, V: AsRef<[u8]>, E: From<Error>>(
         &mut self,
-        rows: impl Iterator<Item = (K, V)>,
-    ) -> Result<u64> {
-        let BulkLoad { table, tree, health, committer, checkpointer } = self.load;
-        self.load.check_empty()?;
-        let marker = loading_key(table.id());
-        self.marked = true;
-        self.commit(&[], &[Row::new(&marker, Some(&[]))], false, None)?;
-        tree.begin_load(&table.range()).lift()?;
+        rows: impl Iterator<Item = Result<(K, V), E>>,
+    ) -> Result<u64, E> {
+        let BulkLoad { table, tree, health, committer, checkpointer, .. } = self.load;
+        let (range, marker) = (self.load.free_range()?, loading_key(table.id()));
+        if range != table.range() {
+            checkpointer.begin_append()?;
+        }
+        self.marked = Some(range.clone());
+        self.commit(
+            &[],
+            &[Row::new(&marker, Some(&range.start[table.prefix_len()..]))],
+            false,
+            None,
+        )?;
+        tree.begin_load(&range).lift()?;
 
         let (mut loader, mut last, mut count) = (Local::new(tree.loader()), Key::new(), 0);
-        for (key, value) in rows {
-            let Some(loader) = loader.get_mut() else { return Err(Error::Forked) };
+        for row in rows {
+            let (loader, (key, value)) = (loader.get_mut().ok_or(Error::Forked)?, row?);
             let (key, value) = (table.key(key.as_ref())?, value.as_ref());
             check_value_len(value.len())?;
             count += 1;
@@ -114,7 +138,12 @@ impl Started<'_> {
                 let detail = format!(
                     "a bulk load needs ascending keys, and key {count} is not above the one before"
                 );
-                return Err(error::invalid(detail));
+                return Err(error::invalid(detail).into());
+            }
+            if key < range.start {
+                let detail =
+                    format!("a bulk append needs keys above the last of table {:?}", table.name());
+                return Err(error::invalid(detail).into());
             }
             health.check_running()?;
             committer.reserve().allocate(loader.unwritten() + value.len() as u64)?;
@@ -124,17 +153,23 @@ impl Started<'_> {
         loader.get_mut().ok_or(Error::Forked)?.flush().lift()?;
         checkpointer.checkpoint()?;
         self.commit(&[], &[Row::new(&marker, None)], true, None)?;
-        self.marked = false;
+        self.unmark();
         Ok(count)
     }
 
-    fn end(&self) -> Result<()> {
-        let range = [self.load.table.range()];
-        if self.marked {
+    fn unmark(&mut self) {
+        if self.marked.take().is_some_and(|range| range != self.load.table.range()) {
+            self.load.checkpointer.end_append();
+        }
+    }
+
+    fn end(&mut self) -> Result<()> {
+        if let Some(range) = &self.marked {
             let marker = loading_key(self.load.table.id());
             // Durably, since the step that failed may have made the load itself durable.
-            self.commit(&range, &[Row::new(&marker, None)], true, None)?;
+            self.commit(std::slice::from_ref(range), &[Row::new(&marker, None)], true, None)?;
         }
+        self.unmark();
         self.commit(&[], &[], false, Some(Status::Live))
     }
 }

@@ -18,7 +18,7 @@ mod salvage;
 mod verify;
 
 pub(crate) use self::backup::backup;
-pub(crate) use self::bulk::BulkLoad;
+pub(crate) use self::bulk::{BulkLoad, Start};
 pub(crate) use self::compact::Compactor;
 pub(crate) use self::salvage::salvage;
 pub use self::salvage::{Lost, Salvaged};

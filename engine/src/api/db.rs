@@ -4,10 +4,12 @@ use std::fmt;
 use std::ops::Deref;
 use std::path::Path;
 
+use super::batch::Batch;
+use super::draft::Draft;
 use super::handle::Handle;
 use super::snapshot::Snapshot;
 use super::table::Table;
-use super::transaction::Transaction;
+use super::transaction::{Isolation, Transaction};
 use crate::admin::{self, Verified};
 use crate::catalog::Change;
 use crate::commit::Checkpoints;
@@ -16,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::options::Options;
 use crate::stats::Stats;
 
-/// With back-off, these take about a second.
+/// Only a transaction that defeats itself needs more than a dozen.
 const TRANSACT_ATTEMPTS: u32 = 100;
 
 /// An open database. It clones cheaply, and has all the methods of its default [`Table`].
@@ -24,7 +26,8 @@ const TRANSACT_ATTEMPTS: u32 = 100;
 /// Dropping the last handle (a `Db`, table, transaction, snapshot or scan) closes it. Call
 /// [`close`](Self::close) to learn whether that succeeded.
 ///
-/// Calls block, so async code makes them on a thread that may: see the `async` example.
+/// Calls block. Async code has [`get_async`](Self::get_async) and
+/// [`commit_async`](Transaction::commit_async), and makes the others on a thread that may block.
 ///
 /// It belongs to the process that opened it. In a forked child every call gives [`Error::Forked`],
 /// and dropping a handle does nothing.
@@ -143,13 +146,27 @@ impl Db {
         self.engine.get()?.catalog.drop_table(name.as_ref(), |change| self.commit_change(change))
     }
 
-    /// Begins a transaction.
-    pub fn begin(&self) -> Transaction {
-        Transaction::begin(&self.engine)
+    /// Begins a batch of writes, which never conflicts.
+    pub fn batch(&self) -> Batch {
+        Batch(Draft::new(&self.engine))
     }
 
-    /// Runs `work` in a transaction and commits it. After a conflict it backs off and runs it
-    /// again, so `work` should have no other effects.
+    /// Begins a transaction under snapshot isolation.
+    pub fn begin(&self) -> Transaction {
+        Transaction::begin(&self.engine, Isolation::Snapshot)
+    }
+
+    /// Begins a transaction whose reads and scanned ranges conflict too.
+    pub fn begin_serializable(&self) -> Transaction {
+        Transaction::begin(&self.engine, Isolation::Serializable)
+    }
+
+    /// Runs `work` in a transaction and commits it. After a conflict it runs it again, so `work`
+    /// should have no other effects.
+    ///
+    /// One that keeps losing gets priority: other threads' writes to its keys then wait for it, for up
+    /// to three times as long as `work` takes and 20 ms more. If it even loses over keys that differ each
+    /// time, as at the head of a queue, that goes for the whole table.
     ///
     /// ```
     /// # fn main() -> tierstone::Result<()> {
@@ -193,7 +210,37 @@ impl Db {
         &self,
         work: impl FnMut(&mut Transaction) -> Result<R, E>,
     ) -> Result<R, E> {
-        Transaction::run(&self.engine, TRANSACT_ATTEMPTS, work)
+        Transaction::run(&self.engine, Isolation::Snapshot, TRANSACT_ATTEMPTS, work)
+    }
+
+    /// Like [`transact`](Self::transact), in a transaction whose reads and scanned ranges conflict too.
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path())?;
+    /// // However many threads run this, the room gets one booking.
+    /// db.transact_serializable(|txn| {
+    ///     if txn.scan_prefix(&db, "room 7/").next().transpose()?.is_none() {
+    ///         txn.put(&db, "room 7/ada", "")?;
+    ///     }
+    ///     Ok(())
+    /// })?;
+    /// # Ok(()) }
+    /// ```
+    pub fn transact_serializable<R>(
+        &self,
+        work: impl FnMut(&mut Transaction) -> Result<R>,
+    ) -> Result<R> {
+        self.try_transact_serializable(work)
+    }
+
+    /// The same, for work that can fail with an error of your own.
+    pub fn try_transact_serializable<R, E: From<Error>>(
+        &self,
+        work: impl FnMut(&mut Transaction) -> Result<R, E>,
+    ) -> Result<R, E> {
+        Transaction::run(&self.engine, Isolation::Serializable, TRANSACT_ATTEMPTS, work)
     }
 
     /// A read-only view of all tables as they are now.
@@ -265,7 +312,8 @@ impl Db {
         self.engine.get().map(Engine::stats).unwrap_or_default()
     }
 
-    /// Takes a last checkpoint, joins the threads, frees the cache and releases the lock. Every
+    /// Waits for the async calls under way, takes a last checkpoint, joins the threads,
+    /// frees the cache and releases the lock. Every
     /// handle, and a second `close`, then gives [`Error::Closed`].
     ///
     /// # Errors
@@ -273,7 +321,7 @@ impl Db {
     /// Whatever failed the checkpoint, or an earlier failure of background work. The database is
     /// closed even so, and the next open recovers it if need be, as after a crash.
     pub fn close(&self) -> Result<()> {
-        self.engine.get()?.running.close()
+        self.engine.get()?.close()
     }
 }
 

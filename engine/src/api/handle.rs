@@ -6,22 +6,39 @@
 use std::sync::Arc;
 
 use nvcache::os::Local;
+use tierstone_blockmgr::striped::Striped;
 
 use crate::engine::Engine;
 use crate::error::{Error, Result};
 
 /// Dropping the last clone closes the database, in the process that opened it.
 #[derive(Clone)]
-pub(crate) struct Handle(Arc<Local<Engine>>);
+pub(crate) struct Handle(Arc<Share>);
+
+/// The alignment keeps these fields, which every call reads, off the cache line of a reference count.
+#[repr(align(128))]
+struct Share {
+    engine: Arc<Local<Engine>>,
+    /// Handles with counts of their own, for scans and transactions to take.
+    leases: Option<Striped<Handle>>,
+}
 
 impl Handle {
     pub(super) fn new(engine: Engine) -> Self {
-        Self(Arc::new(Local::new(engine)))
+        let engine = Arc::new(Local::new(engine));
+        let lease = || Self(Arc::new(Share { engine: engine.clone(), leases: None }));
+        Self(Arc::new(Share { leases: Some(Striped::new(lease)), engine }))
+    }
+
+    /// A clone that writes no cache line that other threads do.
+    #[inline]
+    pub(super) fn lease(&self) -> Self {
+        self.0.leases.as_ref().map_or(self, Striped::own).clone()
     }
 
     #[inline]
     pub fn get(&self) -> Result<&Engine> {
-        match self.0.get() {
+        match self.0.engine.get() {
             Some(engine) => Ok(engine),
             None => Err(Error::Forked),
         }
@@ -30,10 +47,11 @@ impl Handle {
     /// Makes something that points into the engine, and that only its process may use or drop.
     #[inline]
     pub(super) fn make<T>(&self, make: impl FnOnce(&Engine) -> T) -> Local<T> {
-        self.0.get().map_or_else(Local::absent, |engine| Local::new(make(engine)))
+        self.0.engine.get().map_or_else(Local::absent, |engine| Local::new(make(engine)))
     }
 
+    #[inline]
     pub(super) fn is(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Arc::ptr_eq(&self.0.engine, &other.0.engine)
     }
 }

@@ -4,25 +4,19 @@ use std::fmt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
-use tierstone_btree::{KeyRange, Snapshot, ValueBuffer};
 
 use super::bounds::{KeyBounds, ends};
 use super::handle::Handle;
-use super::scan::Scan;
-use super::transaction::Transaction;
-use crate::admin::BulkLoad;
+use super::transaction::{Isolation, Transaction};
+use super::view::View;
+use crate::admin::{BulkLoad, Start};
 use crate::catalog::TableState;
 use crate::commit::Request;
 use crate::engine::Engine;
-#[cfg(doc)]
-use crate::error::Error;
-use crate::error::{Lift, Result};
+use crate::error::{self, Error, Result};
 use crate::limits::check_value_len;
-use crate::log::{Batch, Row};
-
-/// Where a value is lent from. One that fits needs no allocation.
-pub(super) type Lent = SmallVec<[u8; 1024]>;
+use crate::log::Batch;
+use crate::writes::Row;
 
 /// An ordered map from byte strings to byte strings. It clones cheaply, and keeps its database open.
 ///
@@ -44,26 +38,22 @@ pub struct Table {
 }
 
 impl Table {
-    /// A snapshot may still read a table that has been dropped since.
     #[inline]
-    pub(super) fn read(
-        &self,
-        key: &[u8],
-        at: Option<&Snapshot>,
-        out: &mut impl ValueBuffer,
-    ) -> Result<bool> {
+    pub(super) fn view(&self) -> Result<View<'_>> {
         let engine = self.engine.get()?;
         engine.health.check_open()?;
-        if at.is_none() {
-            self.state.check_exists()?;
-        }
-        engine.tree.get(&self.state.key(key)?, at, out).lift()
+        self.state.check_exists()?;
+        Ok(View { engine, table: self, at: None, own: None })
     }
 
+    /// Its engine, which must be open and the one that `handle` leads to.
     #[inline]
-    pub(super) fn read_bytes(&self, key: &[u8], at: Option<&Snapshot>) -> Result<Option<Bytes>> {
-        let mut value = Vec::new();
-        Ok(self.read(key, at, &mut value)?.then(|| value.into()))
+    pub(super) fn engine_if_of(&self, handle: &Handle) -> Result<&Engine> {
+        if !handle.is(&self.engine) {
+            return Err(error::invalid("the table belongs to another database"));
+        }
+        let engine = self.engine.get()?;
+        engine.health.check_open().map(|()| engine)
     }
 
     /// Its present name.
@@ -73,34 +63,23 @@ impl Table {
         Ok(self.state.name())
     }
 
-    /// The value of `key`.
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.read_bytes(key.as_ref(), None)
-    }
-
-    /// Lends the value of `key` to `f`, which saves the allocation of a small one.
-    /// No lock is held meanwhile, so `f` may take its time, and use the database.
-    #[inline]
-    pub fn get_with<R>(
-        &self,
-        key: impl AsRef<[u8]>,
-        f: impl FnOnce(&[u8]) -> R,
-    ) -> Result<Option<R>> {
-        let mut value = Lent::new();
-        Ok(self.read(key.as_ref(), None, &mut value)?.then(|| f(&value)))
-    }
-
     pub(super) fn check_writable(&self) -> Result<()> {
         self.engine.get()?.health.check_writable()?;
         self.state.check_writable()
     }
 
-    fn commit(&self, batch: Batch) -> Result<()> {
-        self.engine.get()?.commit(Request {
-            batch,
-            tables: std::slice::from_ref(&self.state),
-            ..Request::default()
-        })
+    #[inline]
+    fn commit(&self, batch: Batch, is_put: bool) -> Result<()> {
+        let (engine, tables) = (self.engine.get()?, std::slice::from_ref(&self.state));
+        engine.commit(Request { batch, tables, ..Request::default() })?;
+        engine.counts.commit(is_put.into(), (!is_put).into());
+        Ok(())
+    }
+
+    /// Runs `work` in a transaction until that commits.
+    fn atomically<R>(&self, work: impl FnMut(&mut Transaction) -> Result<R>) -> Result<R> {
+        self.check_writable()?;
+        Transaction::run(&self.engine, Isolation::Snapshot, u32::MAX, work)
     }
 
     fn write(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
@@ -109,9 +88,7 @@ impl Table {
         check_value_len(value_len)?;
         let engine = self.engine.get()?;
         engine.options.check_transaction_size((key.len() + value_len) as u64)?;
-        self.commit(Batch { ranges: &[], rows: &[Row::new(&full, value)] })?;
-        engine.tree.release_memory_of(value_len as u64);
-        Ok(())
+        self.commit(Batch::new(&[], &[Row::new(&full, value)]), value.is_some())
     }
 
     /// Sets the value of `key`. The old one is not read.
@@ -130,7 +107,7 @@ impl Table {
         if range.is_empty() {
             return self.check_writable();
         }
-        self.commit(Batch { ranges: &[range], rows: &[] })
+        self.commit(Batch::new(&[range], &[]), false)
     }
 
     /// Overwrites the value of `key` from `offset` on, and logs only `bytes`. A value that is too
@@ -151,19 +128,27 @@ impl Table {
         offset: usize,
         bytes: impl AsRef<[u8]>,
     ) -> Result<()> {
-        Transaction::run(&self.engine, u32::MAX, |txn| txn.modify(self, &key, offset, &bytes))
+        self.atomically(|txn| txn.modify(self, &key, offset, &bytes))
     }
 
     /// Sets `key` to `new` if its value is `expected`, and returns whether it was.
-    /// `None` stands for no value.
+    /// `None` stands for no value. The values are byte slices, so a `&str` needs `as_bytes`:
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path())?;
+    /// assert!(db.compare_and_swap("k", None, Some(b"a"))?);
+    /// assert!(db.compare_and_swap("k", Some("a".as_bytes()), Some(b"b"))?);
+    /// # Ok(()) }
+    /// ```
     pub fn compare_and_swap(
         &self,
         key: impl AsRef<[u8]>,
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<bool> {
-        self.check_writable()?;
-        Transaction::run(&self.engine, u32::MAX, |txn| {
+        self.atomically(|txn| {
             let matches = txn.get(self, &key)?.as_deref() == expected;
             match new {
                 _ if !matches => {}
@@ -171,6 +156,38 @@ impl Table {
                 None => txn.delete(self, &key)?,
             }
             Ok(matches)
+        })
+    }
+
+    /// Replaces the value of `key` by what `change` makes of it, atomically, and returns that. `None`
+    /// stands for no value. If another write gets in between, `change` runs again, so it should have no
+    /// other effects. It never gives [`Error::Conflict`].
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// # let db = tierstone::Db::open(dir.path())?;
+    /// let hits = db.update("hits", |old| {
+    ///     let count = old.map_or(0, |old| u64::from_be_bytes(old.try_into().unwrap()));
+    ///     Some((count + 1).to_be_bytes().to_vec())
+    /// })?;
+    /// assert_eq!(hits.unwrap(), 1u64.to_be_bytes()[..]);
+    /// # Ok(()) }
+    /// ```
+    pub fn update(
+        &self,
+        key: impl AsRef<[u8]>,
+        mut change: impl FnMut(Option<&[u8]>) -> Option<Vec<u8>>,
+    ) -> Result<Option<Bytes>> {
+        self.atomically(|txn| {
+            let old = txn.get(self, &key)?;
+            let new = change(old.as_deref());
+            match &new {
+                Some(value) => txn.put(self, &key, value)?,
+                None if old.is_some() => txn.delete(self, &key)?,
+                None => {}
+            }
+            Ok(new.map(Bytes::from))
         })
     }
 
@@ -188,36 +205,50 @@ impl Table {
         &self,
         rows: impl IntoIterator<Item = (K, V)>,
     ) -> Result<u64> {
-        let Engine { tree, health, committer, checkpointer, .. } = self.engine.get()?;
-        BulkLoad { table: &self.state, tree, health, committer, checkpointer }.run(rows)
+        self.try_bulk_load(rows.into_iter().map(Ok))
     }
 
-    fn scan_now(&self, range: KeyRange) -> Scan {
-        let snapshot = self.engine.get().and_then(|engine| {
-            let snapshot = engine.tree.snapshot();
-            self.state.check_exists().map(|()| snapshot)
-        });
-        Scan::new(self, snapshot, range, None)
+    /// Like [`bulk_load`](Self::bulk_load), from a source that can fail. Its first error ends the load,
+    /// and the table is then as it was.
+    pub fn try_bulk_load<K: AsRef<[u8]>, V: AsRef<[u8]>, E: From<Error>>(
+        &self,
+        rows: impl IntoIterator<Item = Result<(K, V), E>>,
+    ) -> Result<u64, E> {
+        self.load(Start::Empty, rows)
     }
 
-    /// The rows in `range` as they are now, in key order. Later writes do not show in it.
-    pub fn scan(&self, range: impl KeyBounds) -> Scan {
-        self.scan_now(self.state.resolve(ends(&range)))
+    /// Like [`bulk_load`](Self::bulk_load), for keys that all lie past the table's last. Its present
+    /// rows can be read meanwhile, and stay whatever becomes of the load, even after a crash.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::InvalidInput`] if a key is out of order or not past the table's last, and those of
+    /// `put`. The table is then as it was.
+    pub fn bulk_append<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+        &self,
+        rows: impl IntoIterator<Item = (K, V)>,
+    ) -> Result<u64> {
+        self.try_bulk_append(rows.into_iter().map(Ok))
     }
 
-    /// The rows whose keys start with `prefix`.
-    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
-        self.scan_now(self.state.resolve_prefix(prefix.as_ref()))
+    /// Like [`bulk_append`](Self::bulk_append), from a source that can fail.
+    pub fn try_bulk_append<K: AsRef<[u8]>, V: AsRef<[u8]>, E: From<Error>>(
+        &self,
+        rows: impl IntoIterator<Item = Result<(K, V), E>>,
+    ) -> Result<u64, E> {
+        self.load(Start::AfterLast, rows)
     }
 
-    /// The row with the lowest key.
-    pub fn first(&self) -> Result<Option<(Bytes, Bytes)>> {
-        self.scan(..).next().transpose()
-    }
-
-    /// The row with the highest key.
-    pub fn last(&self) -> Result<Option<(Bytes, Bytes)>> {
-        self.scan(..).next_back().transpose()
+    fn load<K: AsRef<[u8]>, V: AsRef<[u8]>, E: From<Error>>(
+        &self,
+        start: Start,
+        rows: impl IntoIterator<Item = Result<(K, V), E>>,
+    ) -> Result<u64, E> {
+        let Engine { tree, health, committer, checkpointer, counts, .. } = self.engine.get()?;
+        let count = BulkLoad { table: &self.state, start, tree, health, committer, checkpointer }
+            .run(rows)?;
+        counts.commit(count as usize, 0);
+        Ok(count)
     }
 }
 

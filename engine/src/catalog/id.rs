@@ -21,6 +21,7 @@ impl TableId {
     }
 
     /// The table that a key of the tree belongs to.
+    #[inline]
     pub fn of_key(key: &[u8]) -> Option<Self> {
         let (&first, rest) = key.split_first()?;
         let Some(len) = first.checked_sub(Self::ONE_BYTE) else { return Some(Self(first.into())) };

@@ -7,8 +7,9 @@ use crate::error::{self, Result};
 
 const MAX_NAME_LEN: usize = 255;
 
-/// Followed by a table's id, big-endian: its bulk load is unfinished.
-pub(super) const LOADING: [u8; 2] = [0, b'l'];
+/// Followed by a table's id, big-endian: its bulk load is unfinished. The value is the least key that
+/// the load may have written.
+pub(crate) const LOADING: [u8; 2] = [0, b'l'];
 /// The next id.
 pub(crate) const NEXT_ID: [u8; 2] = [0, b'n'];
 /// Followed by a name: its table's id.

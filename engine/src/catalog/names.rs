@@ -5,14 +5,15 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
 use tierstone_blockmgr::sync::Mutex;
-use tierstone_btree::{Cursor, Snapshot, Tree};
+use tierstone_btree::{Cursor, KeyRange, Snapshot, Tree};
 
 use super::id::TableId;
 use super::keys::{LOADING, NAMED, NEXT_ID, entries, name_key};
 use super::table::{Status, TableState};
 use crate::error::{self, Error, Lift, Result};
 use crate::health::Health;
-use crate::log::{Batch, Row};
+use crate::log::Batch;
+use crate::writes::Row;
 
 pub(crate) const DEFAULT_NAME: &str = "default";
 
@@ -112,7 +113,7 @@ impl Catalog {
         let rows = [Row::new(&NEXT_ID, Some(&next)), Row::new(&key, Some(&value))];
         // A lost range may reach over the new table's keys, which have had no rows to lose.
         let ranges = Vec::from_iter((self.tree.lost_ranges() > 0).then(|| id.range()));
-        commit(Change::of(Batch { ranges: &ranges, rows: &rows }))?;
+        commit(Change::of(Batch::new(&ranges, &rows)))?;
         Ok(open.state(id, name))
     }
 
@@ -130,7 +131,7 @@ impl Catalog {
         }
         let mut rows = [Row::new(&old, None), Row::new(&new, Some(&id))];
         rows.sort_by_key(|row| row.key);
-        commit(Change::of(Batch { ranges: &[], rows: &rows }))?;
+        commit(Change::of(Batch::new(&[], &rows)))?;
         table.set_name(to);
         Ok(())
     }
@@ -157,7 +158,7 @@ impl Catalog {
             .collect::<Result<Vec<_>>>()?;
         let rows = Vec::from_iter(entries.iter().map(|(key, id)| Row::new(key, Some(id))));
         let tables = Vec::from_iter(owners.values().cloned());
-        commit(Change { tables: &tables, ..Change::of(Batch { ranges: &[], rows: &rows }) })?;
+        commit(Change { tables: &tables, ..Change::of(Batch::new(&[], &rows)) })?;
         owners.iter().for_each(|(name, table)| table.set_name(name));
         Ok(())
     }
@@ -190,33 +191,38 @@ impl Catalog {
         let mut open = self.open.lock();
         let table = self.existing(&mut open, name)?;
         commit(Change {
-            batch: Batch { ranges: &[table.range()], rows: &[Row::new(&name_key(name)?, None)] },
+            batch: Batch::new(&[table.range()], &[Row::new(&name_key(name)?, None)]),
             tables: std::slice::from_ref(&table),
             dropped: Some(&table),
         })
     }
 
-    /// What follows `kind` in each of the catalog's keys that start with it.
-    fn suffixes(&self, kind: [u8; 2], at: Snapshot) -> Result<Vec<Vec<u8>>> {
+    /// What follows `kind` in each of the catalog's keys that start with it, and the value.
+    fn rows_of(&self, kind: [u8; 2], at: Snapshot) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         self.health.check_open()?;
         let mut cursor = Cursor::new(at, entries(kind), false);
         let mut entries = Vec::new();
         while cursor.advance(&*self.tree).lift()? {
-            entries.push(cursor.key()[kind.len()..].to_vec());
+            entries.push((cursor.key()[kind.len()..].to_vec(), cursor.take_value()));
         }
         Ok(entries)
     }
 
-    /// The tables whose bulk load began and has not finished.
-    pub fn unfinished_loads(&self) -> Result<Vec<TableId>> {
-        let ids = self.suffixes(LOADING, self.tree.snapshot())?;
-        Ok(ids.iter().filter_map(|id| TableId::from_bytes(id)).collect())
+    /// The tables whose bulk load began and has not finished, each with the range that it was filling.
+    pub fn unfinished_loads(&self) -> Result<Vec<(TableId, KeyRange)>> {
+        let load = |(id, from): (Vec<u8>, Vec<u8>)| {
+            let id = TableId::from_bytes(&id)?;
+            let mut range = id.range();
+            range.start.extend_from_slice(&from);
+            Some((id, range))
+        };
+        Ok(self.rows_of(LOADING, self.tree.snapshot())?.into_iter().filter_map(load).collect())
     }
 
     pub fn table_names(&self, at: Snapshot) -> Result<Vec<String>> {
-        let stored = self.suffixes(NAMED, at)?;
+        let stored = self.rows_of(NAMED, at)?;
         let mut names: Vec<String> =
-            stored.iter().map(|name| String::from_utf8_lossy(name).into()).collect();
+            stored.iter().map(|(name, _)| String::from_utf8_lossy(name).into()).collect();
         names.push(DEFAULT_NAME.into());
         names.sort();
         Ok(names)

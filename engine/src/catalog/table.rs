@@ -21,6 +21,10 @@ pub(crate) enum Status {
 }
 
 /// What all handles of one table share. It exists only while there is one.
+///
+/// The alignment keeps these fields, which every call reads, off the cache line of its reference
+/// count, which every transaction writes.
+#[repr(align(128))]
 pub(crate) struct TableState {
     id: TableId,
     prefix: Key,

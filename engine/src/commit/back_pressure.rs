@@ -27,36 +27,29 @@ impl BackPressure {
     /// The most that a batch adds to the cache: each row may start an overlay, and keep an inner
     /// page in memory. A range takes less.
     #[inline]
-    fn weight(&self, batch: Batch, size: u64) -> u64 {
-        size + (batch.rows.len() + batch.ranges.len()) as u64 * self.page_size
+    pub fn weight(&self, batch: Batch) -> u64 {
+        batch.size() + batch.len() as u64 * self.page_size
     }
 
+    /// Makes room for a batch of this `weight`.
     #[inline]
-    fn make_room(&self, weight: u64) -> Result<()> {
+    pub fn before_commit(&self, weight: u64) -> Result<()> {
         self.tree.throttle(weight, || self.health.check_running().map_err(Lifted)).lift()
     }
 
-    /// Makes room for a batch of `size` bytes.
     #[inline]
-    pub fn before_commit(&self, batch: Batch, size: u64) -> Result<()> {
-        self.make_room(self.weight(batch, size))?;
-        if !batch.ranges.is_empty() {
-            self.tree.throttle_range_deletes().lift()?;
-        }
-        Ok(())
+    pub fn is_heavy(&self, weight: u64) -> bool {
+        weight > self.heavy
     }
 
     /// A heavy batch counts against the cache from here on, so its writer makes room again.
     #[inline]
-    pub fn after_commit(&self, batch: Batch, size: u64) -> Result<()> {
-        let weight = self.weight(batch, size);
-        if weight > self.heavy { self.make_room(weight) } else { Ok(()) }
+    pub fn after_commit(&self, weight: u64) -> Result<()> {
+        if self.is_heavy(weight) { self.before_commit(weight) } else { Ok(()) }
     }
 
     /// What cannot be written during recovery stays in memory, where it can be read.
-    pub fn after_recovered(&self, batch: Batch, size: u64) -> Result<()> {
-        tolerate_full_disk(self.tree.throttle_range_deletes().lift())?;
-        let weight = self.weight(batch, size);
+    pub fn after_recovered(&self, weight: u64) -> Result<()> {
         tolerate_full_disk(self.tree.throttle(weight, || Ok::<_, Lifted>(())).lift())
     }
 }

@@ -2,25 +2,32 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
+use smallvec::SmallVec;
 use tierstone_blockmgr::BlockManager;
-use tierstone_blockmgr::sync::{Mutex, MutexGuard};
-use tierstone_btree::{Commit, Target, Tree};
+use tierstone_blockmgr::sync::Mutex;
+use tierstone_btree::{Change, Commit, KeyRange, Tree};
 
 use super::back_pressure::BackPressure;
-use super::conflicts::Defeat;
+use super::claims::{Turn, Wanted};
+use super::contender::Loss;
+use super::evidence::Defeat;
+use super::numbered::{Applied, Numbered};
+use super::open::Began;
 use super::publisher::Publisher;
 use super::request::{Checkpoints, Request};
 use super::reserve::DiskReserve;
-use super::sequencer::Sequencer;
+use super::sequencer::{Failure, Paused, Sequencer};
 use super::targets::Targets;
 use crate::catalog::Status;
 use crate::durability::Durability;
 use crate::error::{self, Error, Lift, Result, tolerate_full_disk};
 use crate::health::Health;
-use crate::log::{Appended, Batch, Log, Record, Ticket};
+use crate::log::{Batch, Log};
 use crate::options::Options;
+use crate::writes::Row;
 
 pub(crate) struct Committer {
     tree: Arc<Tree>,
@@ -31,19 +38,22 @@ pub(crate) struct Committer {
     path: PathBuf,
     back_pressure: BackPressure,
     reserve: DiskReserve,
-    sequencer: CachePadded<Mutex<Sequencer>>,
+    sequencer: Sequencer,
     publisher: CachePadded<Publisher>,
     /// Held by the one commit that is making room on a full disk, or restarting the log.
     short_of_space: Mutex<()>,
 }
 
-/// While it lives, no commit gets a number or reaches the log.
-pub(crate) struct Paused<'a>(MutexGuard<'a, Sequencer>);
+/// Why a commit has not happened.
+pub(crate) struct Rejection {
+    pub error: Error,
+    /// How it has lost, if that is why.
+    pub loss: Option<Loss>,
+}
 
-impl Paused<'_> {
-    /// The last commit that has a number. It may not be visible yet.
-    pub fn last(&self) -> Commit {
-        self.0.last()
+impl From<Error> for Rejection {
+    fn from(error: Error) -> Self {
+        Self { error, loss: None }
     }
 }
 
@@ -60,24 +70,15 @@ enum Mode {
 enum Refusal {
     /// A checkpoint may help: it frees blocks and log, and brings the log up.
     NeedsCheckpoint(Option<Error>),
-    Final(Error),
+    Final(Rejection),
 }
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
             Error::DiskFull { .. } => Self::NeedsCheckpoint(Some(error)),
-            other => Self::Final(other),
+            other => Self::Final(other.into()),
         }
-    }
-}
-
-/// Halts the database if a numbered commit is abandoned by a panic.
-struct Numbered<'a>(&'a Committer);
-
-impl Drop for Numbered<'_> {
-    fn drop(&mut self) {
-        self.0.halt(error::panicked("in the middle of a commit"));
     }
 }
 
@@ -91,13 +92,13 @@ impl Committer {
         log: Arc<Log>,
         health: Arc<Health>,
     ) -> Self {
-        let evidence = (options.cache_size / 16).max(4 << 20) as usize;
+        let evidence = (options.cache_size / 10).max(4 << 20) as usize;
         Self {
             durability: options.durability,
             path: path.to_owned(),
             back_pressure: BackPressure::new(options, tree.clone(), health.clone()),
             reserve: DiskReserve::new(tree.clone(), blocks, options.page_size.into()),
-            sequencer: CachePadded::new(Mutex::new(Sequencer::new(tree.visible(), evidence))),
+            sequencer: Sequencer::new(tree.clone(), log.clone(), health.clone(), evidence),
             publisher: CachePadded::new(Publisher::new(tree.clone(), health.clone())),
             short_of_space: Mutex::default(),
             tree,
@@ -106,66 +107,140 @@ impl Committer {
         }
     }
 
+    #[inline]
+    pub(super) fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
     /// Commits, and returns once that is visible and as durable as was asked.
     #[inline]
     pub fn commit(&self, request: Request, checkpoints: &impl Checkpoints) -> Result<()> {
+        let mut numbered =
+            self.number(request, checkpoints).map_err(|rejection| rejection.error)?;
+        request.batch.rows.iter().for_each(|row| numbered.write(row));
+        let commit = numbered.applied.as_ref().map(|applied| applied.commit);
+        numbered.finish(checkpoints).inspect_err(|_| {
+            // Reads go on after a halt, and none of them will see this commit.
+            let unseen = request.status.filter(|_| Some(self.tree.visible()) < commit);
+            unseen.inspect(|(table, _)| table.set_status(Status::Live));
+        })
+    }
+
+    /// The first half of a commit, after which it can only fail by a halt. Its caller may free each
+    /// row as soon as it has handed that on.
+    #[inline]
+    pub fn number(
+        &self,
+        mut request: Request,
+        checkpoints: &impl Checkpoints,
+    ) -> Result<Numbered<'_>, Rejection> {
         self.health.check_writable()?;
         if !request.cleanup {
             self.health.take_unreported()?;
         }
-        let size = request.batch.size();
-        match self.attempt(request, size, Mode::Ordinary, checkpoints) {
-            Ok(()) => {}
-            Err(Refusal::Final(error)) => return Err(error),
+        match self.attempt(&mut request, Mode::Ordinary, checkpoints) {
+            Ok(numbered) => Ok(numbered),
+            Err(Refusal::Final(rejection)) => Err(rejection),
             Err(Refusal::NeedsCheckpoint(_)) => {
-                self.commit_after_checkpoint(request, size, checkpoints)?
+                self.number_after_checkpoint(&mut request, checkpoints)
             }
         }
-        self.in_background(self.back_pressure.after_commit(request.batch, size));
-        if request.sync && self.durability == Durability::Checkpoint {
-            checkpoints.checkpoint()?;
+    }
+
+    /// Makes some commits visible, and returns once they are. If there are several, each awaits a sync.
+    #[inline]
+    pub fn publish(&self, commits: &[Applied]) -> Result<()> {
+        let synced: SmallVec<[_; 1]> = commits.iter().filter_map(Applied::awaited_sync).collect();
+        let result = match synced.is_empty() {
+            true => self.publisher.publish(commits[0].commit),
+            false => self.publisher.publish_synced(&synced, &self.log),
+        };
+        result.map_err(|error| self.halt(error))
+    }
+
+    /// Whether [`Committer::conclude`] may wait for other commits to become visible.
+    pub fn concludes_slowly(&self, applied: &Applied) -> bool {
+        self.needs_checkpoint(applied) || self.back_pressure.is_heavy(applied.weight)
+    }
+
+    /// Whether only a checkpoint can make a visible commit as durable as was asked.
+    #[inline]
+    fn needs_checkpoint(&self, applied: &Applied) -> bool {
+        match applied.appended {
+            Some(_) => self.log.is_beyond_hole(applied.commit),
+            None => applied.is_synced,
         }
-        Ok(())
+    }
+
+    /// Does what is left once a commit is visible, and nobody waits for it.
+    #[inline]
+    pub fn conclude(&self, applied: Applied, checkpoints: &impl Checkpoints) -> Result<()> {
+        let needs_checkpoint = self.needs_checkpoint(&applied);
+        let Applied { appended, overgrown, weight, size, .. } = applied;
+        if let Some(appended) = appended {
+            appended.look_ahead();
+        }
+        for target in overgrown {
+            self.in_background(self.tree.shrink_overlay(&target).lift());
+        }
+        self.in_background(self.back_pressure.after_commit(weight));
+        self.tree.release_memory_of(size);
+        if needs_checkpoint { checkpoints.checkpoint() } else { Ok(()) }
     }
 
     /// Commits in memory alone, before any other thread runs. A damaged inner page in the way is
     /// given up for lost.
-    pub fn recover(&self, batch: Batch) -> Result<()> {
-        let commit = self.tree.visible().next();
-        let targets = match Targets::find(&self.tree, batch) {
+    pub fn recover(&self, ranges: &[KeyRange], changes: &[(&[u8], Change)]) -> Result<()> {
+        let rows =
+            Vec::from_iter(changes.iter().map(|(key, change)| Row::new(key, Some(change.bytes()))));
+        let (batch, commit) = (Batch::new(ranges, &rows), self.tree.visible().next());
+        let mut targets = match Targets::find(&self.tree, batch.rows) {
             Err(Error::Corrupt { .. }) => {
-                batch.rows.iter().try_for_each(|row| self.tree.isolate_damage(row.key)).lift()?;
-                Targets::find(&self.tree, batch)
+                rows.iter().try_for_each(|row| self.tree.isolate_damage(row.key)).lift()?;
+                Targets::find(&self.tree, batch.rows)
             }
             found => found,
-        };
-        let overgrown = targets?.apply(&self.tree, batch, commit)?;
-        self.sequencer.lock().recovered(commit);
+        }?;
+        self.tree.delete_ranges(ranges, commit);
+        changes
+            .iter()
+            .try_for_each(|&(key, change)| targets.write(&self.tree, key, change, commit))?;
+        self.sequencer.recovered(commit);
         self.tree.publish(commit);
-        for target in overgrown {
+        for target in targets.take_overgrown() {
             tolerate_full_disk(self.tree.shrink_overlay(&target).lift())?;
         }
-        let size = batch.size();
-        self.back_pressure.after_recovered(batch, size)?;
-        self.tree.release_memory_of(size);
+        self.back_pressure.after_recovered(self.back_pressure.weight(batch))?;
+        self.tree.release_memory_of(batch.size());
         Ok(())
     }
 
     /// Keeps evidence of conflicts until [`Committer::end_transaction`] is given the result. The
     /// transaction takes its snapshot after this call.
-    pub fn begin_transaction(&self) -> Commit {
-        let began = self.sequencer.lock().begin(self.tree.visible());
+    #[inline]
+    pub fn begin_transaction(&self) -> Began {
+        let (began, recorded_after) = self.sequencer.begin();
         // This fails only if the database has halted, and then so will the commit.
-        let _ = self.await_visible(began);
+        let _ = self.await_visible(recorded_after);
         began
     }
 
-    pub fn end_transaction(&self, began: Commit) {
-        self.sequencer.lock().end(began);
+    #[inline]
+    pub fn end_transaction(&self, began: Began) {
+        self.sequencer.end(began);
+    }
+
+    /// Frees the evidence that a long transaction has left behind.
+    pub fn forget_evidence(&self) {
+        self.sequencer.forget_evidence();
+    }
+
+    pub(super) fn await_turn(&self, wanted: Wanted, length: Duration) -> Result<Turn<'_>> {
+        self.sequencer.await_turn(wanted, length, |commit| self.await_visible(commit))
     }
 
     pub fn pause(&self) -> Paused<'_> {
-        Paused(self.sequencer.lock())
+        self.sequencer.pause()
     }
 
     /// Returns once another thread has published `commit`.
@@ -179,7 +254,7 @@ impl Committer {
 
     /// How many commits have lost a conflict.
     pub fn conflicts(&self) -> u64 {
-        self.sequencer.lock().defeats()
+        self.sequencer.defeats()
     }
 
     /// Refuses all writes from now on, those that wait included. Returns the error that they get.
@@ -206,63 +281,65 @@ impl Committer {
     }
 
     #[cold]
-    fn commit_after_checkpoint(
+    fn number_after_checkpoint(
         &self,
-        request: Request,
-        size: u64,
+        request: &mut Request,
         checkpoints: &impl Checkpoints,
-    ) -> Result<()> {
-        let _alone = self.short_of_space.lock();
+    ) -> Result<Numbered<'_>, Rejection> {
+        request.before_waiting();
+        let alone = self.short_of_space.lock();
+        let needs_checkpoint =
+            |outcome: &Result<_, _>| matches!(outcome, Err(Refusal::NeedsCheckpoint(_)));
         // Whoever held the lock before may have done all that is needed.
-        let mut refusal = self.attempt(request, size, Mode::Ordinary, checkpoints);
+        let mut outcome = self.attempt(request, Mode::Ordinary, checkpoints);
         for _ in 0..2 {
-            if let Err(Refusal::NeedsCheckpoint(_)) = refusal {
+            if needs_checkpoint(&outcome) {
                 // If even the checkpoint has no room, a delete may still remove the cause.
-                refusal = checkpoints.checkpoint().map_err(Refusal::from);
-                refusal =
-                    refusal.and_then(|()| self.attempt(request, size, Mode::Ordinary, checkpoints));
+                let checkpointed = checkpoints.checkpoint().map_err(Refusal::from);
+                outcome =
+                    checkpointed.and_then(|()| self.attempt(request, Mode::Ordinary, checkpoints));
             }
         }
-        if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && self.tree.spilled() > 0 {
+        if needs_checkpoint(&outcome) && self.tree.spilled() > 0 {
             // The rows that spills overwrite or delete take space until they are merged.
-            match self.observe(checkpoints.merge_spills_for(size)) {
-                Ok(()) => refusal = self.attempt(request, size, Mode::Ordinary, checkpoints),
+            match self.observe(checkpoints.merge_spills_for(request.batch.size())) {
+                Ok(()) => outcome = self.attempt(request, Mode::Ordinary, checkpoints),
                 // Damage must not stop the delete that would remove it.
                 Err(error) => tracing::warn!(%error, "could not merge spills on a full disk"),
             }
         }
         let begins_load = matches!(request.status, Some((_, Status::Loading)));
-        let makes_room = request.batch.only_deletes() && !begins_load;
-        if matches!(refusal, Err(Refusal::NeedsCheckpoint(_))) && makes_room {
-            refusal = self.attempt(request, size, Mode::LastResort, checkpoints);
-            if refusal.is_ok() {
-                return checkpoints.checkpoint();
+        if needs_checkpoint(&outcome) && request.batch.only_deletes() && !begins_load {
+            outcome = self.attempt(request, Mode::LastResort, checkpoints);
+            if let Ok(numbered) = &mut outcome {
+                numbered.alone = Some(alone);
             }
         }
-        refusal.map_err(|refusal| match refusal {
-            Refusal::Final(error) | Refusal::NeedsCheckpoint(Some(error)) => error,
-            Refusal::NeedsCheckpoint(None) => {
-                self.log.start_failure().unwrap_or_else(|| error::disk_full(&self.path))
-            }
+        outcome.map_err(|refusal| match refusal {
+            Refusal::Final(rejection) => rejection,
+            Refusal::NeedsCheckpoint(cause) => cause
+                .or_else(|| self.log.start_failure())
+                .unwrap_or_else(|| error::disk_full(&self.path))
+                .into(),
         })
     }
 
     #[inline]
     fn attempt(
         &self,
-        request: Request,
-        size: u64,
+        request: &mut Request,
         mode: Mode,
         checkpoints: &impl Checkpoints,
-    ) -> Result<(), Refusal> {
+    ) -> Result<Numbered<'_>, Refusal> {
         let batch = request.batch;
+        let (size, weight) = (batch.size(), self.back_pressure.weight(batch));
         if mode == Mode::Ordinary {
             checkpoints.await_overdue();
-            self.back_pressure.before_commit(batch, size)?;
+            self.back_pressure.before_commit(weight)?;
         }
-        let targets = Targets::find(&self.tree, batch)?;
+        let targets = Targets::find(&self.tree, batch.rows)?;
         let sweep = self.tree.sweep_cost(batch.ranges.len());
-        let cost = size + targets.disk_cost(batch) + sweep;
+        let cost = size + targets.disk_cost + sweep;
         let _promised = self.reserve.promise(cost);
         match self.reserve.allocate(cost) {
             Err(Error::DiskFull { .. })
@@ -270,81 +347,52 @@ impl Committer {
             other => other?,
         }
         let logged = self.durability != Durability::Checkpoint && mode == Mode::Ordinary;
-        let mut record = logged.then(|| Record::new(batch));
-        let (commit, appended) = self.sequence(request, record.as_mut(), checkpoints)?;
-        drop(record);
+        let mut record = logged.then(|| self.log.record(batch)).transpose()?;
+        let numbered = self.sequencer.number(*request, record.as_mut());
+        let (commit, appended) = numbered.map_err(|failure| self.refusal(failure, request))?;
 
-        let numbered = Numbered(self);
-        let result = self.finish(request, commit, appended.as_ref().map(|a| a.ticket), &targets);
-        std::mem::forget(numbered);
-        let overgrown = result.map_err(|error| {
-            let error = self.halt(error);
-            // Reads go on, and none of them will see this commit.
-            request.status.inspect(|(table, _)| table.set_status(Status::Live));
-            Refusal::Final(error)
-        })?;
-        if let Some(appended) = appended {
-            appended.look_ahead();
-        }
-        for target in &overgrown {
-            self.in_background(self.tree.shrink_overlay(target).lift());
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn sequence(
-        &self,
-        request: Request,
-        record: Option<&mut Record>,
-        checkpoints: &impl Checkpoints,
-    ) -> Result<(Commit, Option<Appended>), Refusal> {
-        let mut sequencer = self.sequencer.lock();
-        self.health.check_running()?;
-        request.tables.iter().try_for_each(|table| table.check_writable())?;
-        if let Err(Defeat(reason, winner)) = sequencer.check(request) {
-            drop(sequencer);
-            // A retry that began before the winner is visible would lose to it again.
-            self.await_visible(winner)?;
-            return Err(Refusal::Final(error::conflict(reason)));
-        }
-        let commit = sequencer.last().next();
-        let appended = match record {
-            Some(record) => {
-                let appended = match self.log.append(commit, record) {
-                    // Failing would halt the database, and a checkpoint can stand in for the log.
-                    Err(error) if request.cleanup => Err(Refusal::NeedsCheckpoint(Some(error))),
-                    other => other?.ok_or(Refusal::NeedsCheckpoint(None)),
-                }?;
-                checkpoints.note_log_size(appended.pending);
-                Some(appended)
-            }
-            None => {
-                // No record may follow a commit that has none.
-                self.log.go_down();
-                None
-            }
-        };
-        sequencer.accept(request);
-        Ok((commit, appended))
-    }
-
-    #[inline]
-    fn finish(
-        &self,
-        request: Request,
-        commit: Commit,
-        ticket: Option<Ticket>,
-        targets: &Targets,
-    ) -> Result<Vec<Target>> {
-        let overgrown = targets.apply(&self.tree, request.batch, commit)?;
+        appended.as_ref().inspect(|appended| checkpoints.note_log_size(appended.pending));
+        let is_synced =
+            request.sync || self.durability == Durability::Sync || mode == Mode::LastResort;
+        let weight = if mode == Mode::LastResort { 0 } else { weight };
+        let applied =
+            Some(Applied { commit, appended, is_synced, weight, size, overgrown: Vec::new() });
+        let numbered =
+            Numbered { committer: self, targets, applied, failure: None, _promised, alone: None };
+        self.tree.delete_ranges(batch.ranges, commit);
         if let Some((table, Status::Live)) = request.status {
             self.tree.end_load(&table.range(), commit);
         }
-        match ticket.filter(|_| request.sync || self.durability == Durability::Sync) {
-            Some(ticket) => self.publisher.publish_synced(commit, ticket, &self.log)?,
-            None => self.publisher.publish(commit)?,
+        Ok(numbered)
+    }
+
+    #[cold]
+    fn refusal(&self, failure: Failure, request: &mut Request) -> Refusal {
+        match failure {
+            Failure::Refused(error) => error.into(),
+            Failure::LogDown => Refusal::NeedsCheckpoint(None),
+            Failure::Defeated(Defeat { cause, winner, table }) => {
+                if self.tree.visible() < winner {
+                    request.before_waiting();
+                }
+                // A retry that began before the winner is visible would lose to it again.
+                let lost = Rejection {
+                    error: error::conflict(cause.reason()),
+                    loss: Some(Loss { cause, table }),
+                };
+                self.await_visible(winner).map_or_else(Refusal::from, |()| Refusal::Final(lost))
+            }
+            Failure::Log(error, void) => {
+                if let Some(commit) = void {
+                    if let Err(halted) = self.publisher.publish(commit) {
+                        return halted.into();
+                    }
+                    // It has been checked up to there, and must not lose to its own evidence.
+                    request.since = request.since.map(|_| commit);
+                }
+                // Failing would halt the database, and a checkpoint can stand in for the log.
+                if request.cleanup { Refusal::NeedsCheckpoint(Some(error)) } else { error.into() }
+            }
         }
-        Ok(overgrown)
     }
 }

@@ -105,15 +105,22 @@ impl Publisher {
         sleeper.wait(queue, Ok(()))
     }
 
-    /// Likewise, but only once `ticket` is durable. The first thread back from a shared sync
-    /// publishes all that it covered, so the others need not wake in order.
-    pub fn publish_synced(&self, commit: Commit, ticket: Ticket, log: &Log) -> Result<()> {
-        let (sleeper, queue) = Sleeper::new(self, commit, Some(ticket));
+    /// Likewise for the last of some `commits`, each only once its ticket is durable. The first thread
+    /// back from a shared sync publishes all that it covered, so the others need not wake in order.
+    pub fn publish_synced(&self, commits: &[(Commit, Ticket)], log: &Log) -> Result<()> {
+        let &(commit, ticket) = commits.iter().max().expect("there is one");
+        let (sleeper, mut queue) = Sleeper::new(self, commit, Some(ticket));
+        queue.commits.extend(commits.iter().copied());
         drop(queue);
         let synced = log.sync(ticket);
         let mut queue = self.queue.lock();
         let synced = synced.map(|durable| queue.durable = queue.durable.max(durable));
-        sleeper.wait(queue, synced)
+        sleeper.wait(queue, synced).inspect_err(|_| {
+            self.queue
+                .lock()
+                .commits
+                .retain(|queued, _| commits.iter().all(|(own, _)| own != queued));
+        })
     }
 
     /// Returns once another thread has published `commit`.

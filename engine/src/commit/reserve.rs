@@ -7,7 +7,7 @@ use tierstone_blockmgr::sync::{AtomicU64, Ordering::SeqCst};
 use tierstone_btree::Tree;
 
 use crate::error::{Lift, Result};
-use crate::log::Row;
+use crate::writes::Rows;
 
 /// A block above this size may fit none of the holes that count as room.
 const LARGE: u64 = tierstone_blockmgr::ROOM_UNIT;
@@ -69,8 +69,8 @@ impl DiskReserve {
 
     /// Whether the space that is allocated already is sure to hold a batch of deletions, whose
     /// ranges take `sweep` bytes to remove.
-    pub(super) fn can_spare(&self, deletions: &[Row], sweep: u64) -> bool {
-        let keys = deletions.iter().map(|row| row.key.len() as u64).sum();
-        self.tree.spill_cost(deletions.len(), keys) + 2 * sweep <= self.blocks.space().free
+    pub(super) fn can_spare(&self, deletions: Rows, sweep: u64) -> bool {
+        self.tree.spill_cost(deletions.len(), deletions.size()) + 2 * sweep
+            <= self.blocks.space().free
     }
 }

@@ -1,60 +1,84 @@
 //! Finding the leaves that a batch writes to, and adding its versions to them.
 
 use smallvec::SmallVec;
-use tierstone_btree::{Commit, Target, Tree};
+use tierstone_btree::{Change, Commit, Key, Target, Tree};
 
 use crate::error::{Lift, Result};
-use crate::log::{Batch, Row};
+use crate::writes::Rows;
 
-/// The leaves of a batch, each with the index of the first row that goes to it.
-pub(super) struct Targets(SmallVec<[(usize, Target); 2]>);
+/// A leaf that would get more than this from one commit is split first. Each part can then be freed as
+/// soon as it is written out, and is cheap to copy if a snapshot keeps it in memory.
+const MOST_FOR_A_LEAF: usize = 512 << 10;
+
+/// The leaves of a batch.
+pub(super) struct Targets {
+    /// Each with how many rows go to it.
+    leaves: SmallVec<[(Target, usize); 2]>,
+    /// The one that the next row goes to.
+    next: usize,
+    /// The disk space that the next checkpoint needs for them, besides that of the new rows.
+    pub disk_cost: u64,
+    /// Those whose overlays have grown so large that they should be shrunk.
+    overgrown: Vec<Target>,
+}
 
 impl Targets {
     /// It may read inner pages, and so fail. That is why it comes before the commit has a number.
     #[inline]
-    pub fn find(tree: &Tree, batch: Batch) -> Result<Self> {
-        let mut targets = Self(SmallVec::new());
-        for (i, row) in batch.rows.iter().enumerate() {
+    pub fn find(tree: &Tree, rows: Rows) -> Result<Self> {
+        let (targets, cuts) = Self::find_with_cuts(tree, rows)?;
+        if cuts.is_empty() {
+            return Ok(targets);
+        }
+        drop(targets);
+        if let Err(error) = tree.split_ahead(&cuts) {
+            tracing::debug!(%error, "could not split a leaf for a large commit");
+        }
+        Ok(Self::find_with_cuts(tree, rows)?.0)
+    }
+
+    #[inline]
+    fn find_with_cuts(tree: &Tree, rows: Rows) -> Result<(Self, Vec<Key>)> {
+        let mut targets =
+            Self { leaves: SmallVec::new(), next: 0, disk_cost: 0, overgrown: Vec::new() };
+        let (mut cuts, mut bytes, mut disk_cost) = (Vec::new(), 0, 0);
+        for row in rows.iter() {
             let target = tree.target(row.key).lift()?;
-            if !targets.0.last().is_some_and(|(_, last)| last.same_leaf(&target)) {
-                targets.0.push((i, target));
+            let cost = target.disk_cost(row.value_len());
+            match targets.leaves.last_mut() {
+                Some((last, count)) if last.same_leaf(&target) => *count += 1,
+                _ => {
+                    targets.leaves.push((target, 1));
+                    (bytes, disk_cost) = (0, 0);
+                }
             }
-        }
-        Ok(targets)
-    }
-
-    /// Each leaf, and the rows of `batch` that go to it.
-    #[inline]
-    fn with_rows<'a>(&self, batch: Batch<'a>) -> impl Iterator<Item = (&Target, &'a [Row<'a>])> {
-        self.0.iter().enumerate().map(move |(i, (first, target))| {
-            let end = self.0.get(i + 1).map_or(batch.rows.len(), |(next, _)| *next);
-            (target, &batch.rows[*first..end])
-        })
-    }
-
-    /// The disk space that the next checkpoint needs for these leaves, besides that of the new rows.
-    #[inline]
-    pub fn disk_cost(&self, batch: Batch) -> u64 {
-        let longest = |rows: &[Row]| rows.iter().flat_map(|row| row.value).map(<[u8]>::len).max();
-        self.with_rows(batch).map(|(leaf, rows)| leaf.disk_cost(longest(rows).unwrap_or(0))).sum()
-    }
-
-    /// Adds the batch's versions to the tree. Returns the leaves whose overlays have grown so
-    /// large that they should be pruned or reconciled.
-    #[inline]
-    pub fn apply(&self, tree: &Tree, batch: Batch, commit: Commit) -> Result<Vec<Target>> {
-        if !batch.ranges.is_empty() {
-            tree.delete_ranges(batch.ranges, commit);
-        }
-        let mut overgrown: Vec<Target> = Vec::new();
-        for (target, rows) in self.with_rows(batch) {
-            for row in rows {
-                let leaf = tree.write(target, row.key, row.value, commit).lift()?;
-                let is_new =
-                    |leaf: &Target| !overgrown.last().is_some_and(|last| last.same_leaf(leaf));
-                overgrown.extend(leaf.filter(is_new));
+            if bytes > MOST_FOR_A_LEAF {
+                cuts.push(Key::from_slice(row.key));
+                bytes = 0;
             }
+            targets.disk_cost += cost.saturating_sub(disk_cost);
+            (bytes, disk_cost) = (bytes + row.size() + 32, disk_cost.max(cost));
         }
-        Ok(overgrown)
+        Ok((targets, cuts))
+    }
+
+    /// Adds the version of the next row to the tree.
+    #[inline]
+    pub fn write(&mut self, tree: &Tree, key: &[u8], change: Change, commit: Commit) -> Result<()> {
+        let (target, rows_left) = &mut self.leaves[self.next];
+        *rows_left -= 1;
+        self.next += usize::from(*rows_left == 0);
+        let leaf = tree.write(target, key, change, commit).lift()?;
+        let is_new =
+            |leaf: &Target| !self.overgrown.last().is_some_and(|last| last.same_leaf(leaf));
+        self.overgrown.extend(leaf.filter(is_new));
+        Ok(())
+    }
+
+    /// Lets go of the leaves, but for those that want [`Tree::shrink_overlay`].
+    #[inline]
+    pub fn take_overgrown(&mut self) -> Vec<Target> {
+        self.leaves.clear();
+        std::mem::take(&mut self.overgrown)
     }
 }

@@ -118,6 +118,7 @@ impl Background {
 
     fn run_maintenance(&self) {
         while self.is_running() {
+            self.committer.forget_evidence();
             match self.tree.maintain(|| !self.is_running()).lift() {
                 // Writers keep raising the signal, and would make it spin.
                 Ok(true) => self.pauses.maintenance.wait(SOON),

@@ -43,6 +43,8 @@ pub(crate) struct Checkpointer {
     log_limit: u64,
     /// The old blocks that the last checkpoint could not free, since snapshots need them.
     still_held: AtomicU64,
+    /// The bulk appends that are under way, or could not be undone.
+    appends: AtomicU64,
     running: Mutex<()>,
     /// Raised when the log has passed its limit.
     wanted: Signal,
@@ -84,6 +86,7 @@ impl Checkpointer {
             durability: options.durability,
             log_limit: options.log_limit(),
             still_held: AtomicU64::default(),
+            appends: AtomicU64::default(),
             running: Mutex::default(),
             wanted: Signal::default(),
             overdue: AtomicBool::default(),
@@ -109,6 +112,17 @@ impl Checkpointer {
         self.halt_if_hopeless(self.files.check_present())?;
         self.committer.observe(self.release_space(occasion, commit))?;
         lost_log.map_or(Ok(()), Err)
+    }
+
+    /// Keeps earlier releases out of the file until [`Checkpointer::end_append`].
+    pub fn begin_append(&self) -> Result<()> {
+        self.appends.fetch_add(1, Relaxed);
+        self.checkpoint().inspect_err(|_| self.end_append())
+    }
+
+    /// Call it once the catalog durably has no mark of the append.
+    pub fn end_append(&self) {
+        self.appends.fetch_sub(1, Relaxed);
     }
 
     /// Clears up after damage whose rows have been deleted. Returns whether that changed anything.
@@ -140,20 +154,28 @@ impl Checkpointer {
         let started = Instant::now();
         let mut writer = self.tree.lock_checkpoint();
         writer.paced = occasion == Occasion::Background;
-        let paused = self.committer.pause();
+        let (is_appending, mut spare) = (self.appends.load(Relaxed) > 0, self.log.spare());
+        let paused = loop {
+            let paused = self.committer.pause();
+            if occasion == Occasion::Close {
+                self.log.go_down();
+            }
+            if spare.is_ready() {
+                break paused;
+            }
+            drop(paused);
+            spare.prepare();
+        };
         let snapshot = self.tree.snapshot_from(paused.last());
-        if occasion == Occasion::Close {
-            self.log.go_down();
-        }
-        let (log, covered) = (self.log.rotate(), self.log.stats().pending_bytes);
-        drop(paused);
+        let (log, covered) = (spare.rotate(), self.log.stats().pending_bytes);
+        drop((paused, spare));
 
         let commit = snapshot.commit();
         self.committer.await_visible(commit)?;
         let (manifest, capture) = writer.write_out(&snapshot, || self.blocks.capture()).lift()?;
         drop((snapshot, writer));
 
-        let manifest = Manifest { log, ..manifest };
+        let manifest = Manifest { log, is_appending, ..manifest };
         // The header vouches that the new segment exists.
         self.log.sync_all()?;
         self.blocks.check_not_overwritten().lift()?;

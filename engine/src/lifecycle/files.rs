@@ -78,7 +78,7 @@ impl Files {
             files.blocks.load_free_space().lift()?;
         }
         if !read_only {
-            files.replay().iter().try_for_each(|replay| replay.run(|_, _| Ok(())))?;
+            files.replay().iter().try_for_each(|replay| replay.run(|_| Ok(())))?;
             files.dir.sync().lift()?;
             files.dir.sync_ancestors().lift()?;
             files.blocks.amend(files.blocks.manifest().log).lift()?;

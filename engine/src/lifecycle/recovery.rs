@@ -1,13 +1,22 @@
 //! Bringing the tree from the last checkpoint up to the last commit in the log.
 
-use tierstone_btree::{KeyRange, Tree};
+use std::collections::HashMap;
+
+use tierstone_btree::{Change, Key, KeyRange, Tree, patch};
 
 use super::files::Files;
 use crate::catalog::Catalog;
 use crate::catalog::keys::loading_key;
 use crate::commit::Committer;
 use crate::error::{Error, Lift, Result};
-use crate::log::{Batch, Decoded, Logged, Row, patch};
+use crate::log::{Decoded, Logged};
+use crate::writes::Row;
+
+/// About the memory of a patch that is kept as it is, besides its key and its bytes.
+const PATCH_OVERHEAD: usize = 32;
+
+/// Patches of one key that take less than this are not worth reading its value for.
+const FEW_PATCHES: usize = 2 << 10;
 
 /// What a salvage's replay had to leave out.
 #[derive(Default)]
@@ -17,17 +26,29 @@ pub(crate) struct Skipped {
 }
 
 pub(crate) struct Recovery<'a> {
-    pub tree: &'a Tree,
-    pub committer: &'a Committer,
+    tree: &'a Tree,
+    committer: &'a Committer,
     /// With this, recovery goes on past damage, and notes it here.
-    pub skipped: Option<&'a mut Skipped>,
+    skipped: Option<&'a mut Skipped>,
+    /// In a tree that cannot write values out, the memory of each key's patches. Those are applied
+    /// as they are read, since a short log may patch values that come to far more than the cache.
+    patches: Option<HashMap<Key, usize>>,
 }
 
-impl Recovery<'_> {
+impl<'a> Recovery<'a> {
+    pub fn new(
+        tree: &'a Tree,
+        committer: &'a Committer,
+        read_only: bool,
+        skipped: Option<&'a mut Skipped>,
+    ) -> Self {
+        Self { tree, committer, patches: read_only.then(HashMap::new), skipped }
+    }
+
     /// Replays the log, and then deletes the rows of any bulk load that did not finish.
     pub fn run(mut self, files: &Files, catalog: &Catalog) -> Result<()> {
         if let Some(replay) = files.replay() {
-            match (replay.run(|_, decoded| self.redo(decoded)), &mut self.skipped) {
+            match (replay.run(|decoded| self.redo(decoded)), &mut self.skipped) {
                 (Err(error), Some(skipped)) => skipped.log = Some(error),
                 (result, _) => result?,
             }
@@ -41,30 +62,58 @@ impl Recovery<'_> {
     }
 
     fn redo(&mut self, decoded: Decoded) -> Result<()> {
-        let mut patched = Vec::new();
-        let mut rows = Vec::with_capacity(decoded.rows.len());
+        let (mut changes, mut patched) = (Vec::with_capacity(decoded.rows.len()), Vec::new());
         for (key, logged) in decoded.rows {
-            let mut old = Vec::new();
-            let needs_old = matches!(logged, Logged::Patch(..));
-            // Any other row's leaf is found by the commit, which gets past damage by itself.
-            let must_look = needs_old || self.skipped.is_some();
-            if must_look && !self.reach(key, needs_old.then_some(&mut old))? {
+            // A row's leaf is otherwise found by the commit, which gets past damage by itself.
+            if self.skipped.is_some() && !self.reach(key, None)? {
                 continue;
             }
-            match logged {
-                Logged::Put(value) => rows.push(Row::new(key, Some(value))),
-                Logged::Delete => rows.push(Row::new(key, None)),
+            let change = match logged {
+                Logged::Put(value) => Change::Put(value),
+                Logged::Delete => Change::Delete,
                 Logged::Patch(offset, bytes) => {
-                    patch(&mut old, offset, bytes);
-                    patched.push((rows.len(), old));
-                    rows.push(Row::new(key, None));
+                    let mut old = Vec::new();
+                    let is_applied = match self.patches.is_some() {
+                        true => self.is_worth_applying(key, offset, bytes, &mut old),
+                        false if self.reach(key, Some(&mut old))? => true,
+                        false => continue,
+                    };
+                    if is_applied {
+                        patch(&mut old, offset, bytes);
+                        patched.push((changes.len(), old, (offset, offset + bytes.len())));
+                    }
+                    Change::Patch(offset as u32, bytes)
                 }
-            }
+            };
+            changes.push((key, change));
         }
-        for (i, value) in &patched {
-            rows[*i].value = Some(value);
+        for (i, value, part) in &patched {
+            let key = changes[*i].0;
+            changes[*i].1 = Row { key, value: Some(value), patched: Some(*part) }.change();
         }
-        self.committer.recover(Batch { ranges: &decoded.ranges, rows: &rows })
+        self.committer.recover(&decoded.ranges, &changes)
+    }
+
+    /// Whether the patches of `key` have come to take more memory than its value would. If so, that
+    /// is now in `old`. It looks each time that they have doubled.
+    fn is_worth_applying(
+        &mut self,
+        key: &[u8],
+        offset: usize,
+        bytes: &[u8],
+        old: &mut Vec<u8>,
+    ) -> bool {
+        let Some(patches) = &mut self.patches else { return true };
+        let memory = patches.entry(Key::from_slice(key)).or_default();
+        let before = std::mem::replace(memory, *memory + PATCH_OVERHEAD + key.len() + bytes.len());
+        // If damage is in the way, whoever reads the key will hear of it.
+        let is_worth_it = *memory >= FEW_PATCHES.max(before.next_power_of_two()).max(offset)
+            && self.tree.get(key, None, old).is_ok()
+            && old.len() <= *memory;
+        if is_worth_it {
+            patches.remove(key);
+        }
+        is_worth_it
     }
 
     /// Makes sure that `key` can be written, and reads its value into `old`. Returns `false` if
@@ -85,24 +134,15 @@ impl Recovery<'_> {
         }
         tree.isolate_damage(key).lift()?;
         match try_to_reach() {
-            Err(damage @ Error::Corrupt { offset, .. }) => {
-                match tree.lose_row(key, offset).lift() {
-                    // The row would stay, and could read as current if the damage passed.
-                    Err(Error::ReadOnly) => Err(damage),
-                    lost => lost.map(|()| false),
-                }
-            }
+            Err(Error::Corrupt { offset, .. }) => tree.lose_row(key, offset).lift().map(|()| false),
             result => result.map(|()| true),
         }
     }
 
     fn undo_unfinished_loads(&self, catalog: &Catalog) -> Result<()> {
-        for id in catalog.unfinished_loads()? {
+        for (id, range) in catalog.unfinished_loads()? {
             tracing::info!(table = id.0, "undoing an unfinished bulk load");
-            self.committer.recover(Batch {
-                ranges: &[id.range()],
-                rows: &[Row::new(&loading_key(id), None)],
-            })?;
+            self.committer.recover(&[range], &[(&loading_key(id), Change::Delete)])?;
         }
         Ok(())
     }

@@ -7,6 +7,8 @@ use smallvec::SmallVec;
 use tierstone_blockmgr::wire::{Reader, put_varint};
 use tierstone_btree::{KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN};
 
+use crate::writes::{Row, Rows};
+
 /// Key, value.
 const PUT: u8 = 1;
 /// Key.
@@ -16,73 +18,86 @@ const PATCH: u8 = 3;
 /// Start, end.
 const DELETE_RANGE: u8 = 4;
 
-/// A log record being built. Most need no allocation.
-pub(super) type Buffer = SmallVec<[u8; 1280]>;
-
-/// What a commit does to one key.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Row<'a> {
-    pub key: &'a [u8],
-    /// `None` deletes it.
-    pub value: Option<&'a [u8]>,
-    /// If the value differs from the last only here, only this is logged.
-    pub patched: Option<(usize, usize)>,
-}
-
-impl<'a> Row<'a> {
-    pub fn new(key: &'a [u8], value: Option<&'a [u8]>) -> Self {
-        Self { key, value, patched: None }
-    }
-}
-
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Batch<'a> {
     /// Sorted and disjoint.
     pub ranges: &'a [KeyRange],
-    /// Sorted, each key once.
-    pub rows: &'a [Row<'a>],
+    pub rows: Rows<'a>,
 }
 
-impl Batch<'_> {
+/// One operation, as its tag and its fields.
+pub(super) struct Operation<'a> {
+    tag: u8,
+    key: &'a [u8],
+    offset: Option<usize>,
+    bytes: Option<&'a [u8]>,
+}
+
+impl<'a> Batch<'a> {
+    /// `rows` are sorted, each key once.
+    #[inline]
+    pub fn new(ranges: &'a [KeyRange], rows: &'a [Row<'a>]) -> Self {
+        Self { ranges, rows: Rows::Listed(rows) }
+    }
+
     /// About the bytes that it takes in the log, and at least those it takes in pages.
+    #[inline]
     pub fn size(&self) -> u64 {
-        let rows = self.rows.iter().map(|row| row.key.len() + row.value.map_or(0, <[u8]>::len));
-        let ranges = self.ranges.iter().map(|range| range.start.len() + range.end.len());
-        rows.chain(ranges).map(|len| len as u64 + 16).sum()
+        let ranges: usize =
+            self.ranges.iter().map(|range| range.start.len() + range.end.len()).sum();
+        self.rows.size() + (ranges + 16 * self.len()) as u64
+    }
+
+    /// How many operations it has.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.ranges.len() + self.rows.len()
     }
 
     pub fn only_deletes(&self) -> bool {
         self.rows.iter().all(|row| row.value.is_none())
     }
 
-    pub(super) fn encode(&self, out: &mut Buffer) {
+    #[inline]
+    pub(super) fn operations(self) -> impl Iterator<Item = Operation<'a>> {
+        let operation = |tag, key, offset, bytes| Operation { tag, key, offset, bytes };
+        let ranges = self.ranges.iter();
+        let ranges = ranges.map(move |range| {
+            operation(DELETE_RANGE, &range.start[..], None, Some(&range.end[..]))
+        });
+        ranges.chain(self.rows.iter().map(move |row| match (row.value, row.patched) {
+            (None, _) => operation(DELETE, row.key, None, None),
+            (Some(value), None) => operation(PUT, row.key, None, Some(value)),
+            (Some(value), Some((start, end))) => {
+                operation(PATCH, row.key, Some(start), Some(&value[start..end]))
+            }
+        }))
+    }
+}
+
+impl Operation<'_> {
+    /// The bytes that [`Operation::encode`] adds.
+    pub fn len(&self) -> usize {
+        let varint = |n: usize| n.max(1).ilog2() as usize / 7 + 1;
+        let sized = |bytes: &[u8]| varint(bytes.len()) + bytes.len();
+        1 + sized(self.key) + self.offset.map_or(0, varint) + self.bytes.map_or(0, sized)
+    }
+
+    #[inline]
+    pub fn encode(&self, out: &mut Buffer) {
         let sized = |out: &mut Buffer, bytes: &[u8]| {
             put_varint(out, bytes.len() as u64);
             out.extend_from_slice(bytes);
         };
-        for range in self.ranges {
-            out.push(DELETE_RANGE);
-            sized(out, &range.start);
-            sized(out, &range.end);
-        }
-        for row in self.rows {
-            out.push(match row {
-                Row { value: None, .. } => DELETE,
-                Row { patched: None, .. } => PUT,
-                Row { .. } => PATCH,
-            });
-            sized(out, row.key);
-            match (row.value, row.patched) {
-                (None, _) => {}
-                (Some(value), None) => sized(out, value),
-                (Some(value), Some((start, end))) => {
-                    put_varint(out, start as u64);
-                    sized(out, &value[start..end]);
-                }
-            }
-        }
+        out.push(self.tag);
+        sized(out, self.key);
+        self.offset.inspect(|&offset| put_varint(out, offset as u64));
+        self.bytes.inspect(|bytes| sized(out, bytes));
     }
 }
+
+/// A log record being built. Most need no allocation.
+pub(super) type Buffer = SmallVec<[u8; 1280]>;
 
 /// What a log record says of one key.
 #[derive(Debug, PartialEq, Eq)]
@@ -135,11 +150,4 @@ impl<'a> Decoded<'a> {
         }
         Some(decoded)
     }
-}
-
-/// Overwrites `value` from `offset` on, growing it with zeros if need be.
-pub(crate) fn patch(value: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    let end = offset + bytes.len();
-    value.resize(value.len().max(end), 0);
-    value[offset..end].copy_from_slice(bytes);
 }

@@ -3,7 +3,7 @@
 //! **Owns** the segment files and the format of their records. [`Log`] appends and syncs,
 //! [`Replay`] reads back, and a [`Batch`] is the changes that one record holds.
 //!
-//! **Calls** the block manager's file layer and cipher, and no other folder.
+//! **Calls** the block manager's file layer and cipher, and `writes` for a batch's rows.
 //!
 //! **Guarantees** that a replay gives a prefix of the commits, with every one that was synced, or
 //! else an error. When a record cannot be written, the log goes *down* and takes no more. It comes
@@ -11,16 +11,19 @@
 
 mod batch;
 mod group;
+mod payload;
 mod record;
 mod replay;
 mod segment;
 mod writer;
+mod writing;
 
-pub(crate) use self::batch::{Batch, Row, patch};
+pub(crate) use self::batch::Batch;
 pub use self::batch::{Decoded, Logged};
 pub(crate) use self::group::Ticket;
+pub(crate) use self::payload::Record;
 #[cfg(feature = "internal-testing")]
 pub use self::record::{Head, Place};
 pub(crate) use self::replay::Replay;
 pub(crate) use self::segment::parse_name;
-pub(crate) use self::writer::{Appended, Log, Record};
+pub(crate) use self::writer::{Appended, Claimed, Log, Spare, Unclaimed};

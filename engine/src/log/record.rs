@@ -3,11 +3,15 @@
 //! Its checksum covers the record's place and the log's generation, so a record never verifies
 //! anywhere but where it was written: not beyond an old tear, and not inside a user's value.
 
+use smallvec::SmallVec;
 use tierstone_blockmgr::wire::Reader;
 use tierstone_btree::Commit;
 
 /// In place of a length: there is no payload, and no commit.
 const MARKER: u32 = u32::MAX;
+
+/// Added to the commit of a record whose payload is in pieces.
+const IN_PIECES: u64 = 1 << 63;
 
 /// Where a record is.
 #[derive(Clone, Copy, Debug)]
@@ -29,6 +33,8 @@ pub struct Head {
     pub synced: Commit,
     /// The payload's length and checksum. A marker has none: it only vouches for `synced`.
     pub payload: Option<(u32, u32)>,
+    /// Whether the payload is a row of pieces, each its length (4 bytes) and then a payload of its own.
+    pub in_pieces: bool,
 }
 
 fn checksum(place: Place, fields: &[u8]) -> [u8; 4] {
@@ -49,7 +55,8 @@ impl Head {
         let (len, crc) = self.payload.unwrap_or((MARKER, 0));
         let mut bytes = [0; Self::LEN];
         bytes[4..8].copy_from_slice(&len.to_le_bytes());
-        bytes[8..16].copy_from_slice(&self.commit.0.to_le_bytes());
+        let commit = self.commit.0 | if self.in_pieces { IN_PIECES } else { 0 };
+        bytes[8..16].copy_from_slice(&commit.to_le_bytes());
         bytes[16..24].copy_from_slice(&self.synced.0.to_le_bytes());
         bytes[24..].copy_from_slice(&crc.to_le_bytes());
         let crc = checksum(place, &bytes[4..]);
@@ -62,6 +69,7 @@ impl Head {
         let mut reader = Reader(&bytes[4..]);
         let (len, commit, synced, crc) =
             (reader.u32()?, reader.u64()?, reader.u64()?, reader.u32()?);
+        let (commit, in_pieces) = (commit & !IN_PIECES, commit & IN_PIECES != 0);
         // The cheap test comes first: a search for records tries every offset.
         ((1..1 << 55).contains(&commit)
             && synced < 1 << 55
@@ -70,11 +78,18 @@ impl Head {
             commit: Commit(commit),
             synced: Commit(synced),
             payload: (len != MARKER).then_some((len, crc)),
+            in_pieces,
         })
     }
 
-    /// What an encrypted payload is bound to.
-    pub(crate) fn context(generation: u64, commit: Commit) -> [u8; 16] {
-        (u128::from(generation) << 64 | u128::from(commit.0)).to_le_bytes()
+    /// What an encrypted payload is bound to. A piece is also bound to its offset in the payload, and
+    /// to the payload's length.
+    pub(crate) fn context(
+        generation: u64,
+        commit: Commit,
+        piece: Option<[u32; 2]>,
+    ) -> SmallVec<[u8; 24]> {
+        let whole = (u128::from(generation) << 64 | u128::from(commit.0)).to_le_bytes();
+        whole.into_iter().chain(piece.into_iter().flatten().flat_map(u32::to_le_bytes)).collect()
     }
 }

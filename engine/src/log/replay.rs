@@ -10,6 +10,7 @@ use tierstone_blockmgr::{Cipher, SegmentId};
 use tierstone_btree::Commit;
 
 use super::batch::Decoded;
+use super::payload::PIECE_HEAD;
 use super::record::{Head, Place};
 use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
 use crate::error::{self, Lift, Result};
@@ -53,12 +54,27 @@ impl Window {
         Ok(bytes.and_then(|bytes| Head::decode(bytes, place)))
     }
 
-    /// The payload of the whole record of `commit` at `offset`.
-    fn payload(&mut self, offset: u64, commit: Commit) -> Result<Option<(Head, &[u8])>> {
+    /// The head of the whole record of `commit` at `offset`, and its payload's length.
+    fn record(&mut self, offset: u64, commit: Commit) -> Result<Option<(Head, u32)>> {
         let head = self.head(offset)?.filter(|head| head.commit == commit);
         let Some(head @ Head { payload: Some((len, crc)), .. }) = head else { return Ok(None) };
-        let payload = self.read(offset + Head::LEN as u64, len.into())?.map(|b| &b[..len as usize]);
-        Ok(payload.filter(|payload| crc32fast::hash(payload) == crc).map(|payload| (head, payload)))
+        let (start, step) =
+            (offset + Head::LEN as u64, if head.in_pieces { WINDOW as u32 } else { len.max(1) });
+        let mut hasher = crc32fast::Hasher::new();
+        for done in (0..len).step_by(step as usize) {
+            let part = step.min(len - done);
+            let Some(bytes) = self.read(start + u64::from(done), part.into())? else {
+                return Ok(None);
+            };
+            hasher.update(&bytes[..part as usize]);
+        }
+        Ok((hasher.finalize() == crc).then_some((head, len)))
+    }
+
+    /// Exactly `len` bytes from `offset` on, unless that goes past `end`.
+    fn read_before(&mut self, end: u64, offset: u64, len: u64) -> Result<Option<&[u8]>> {
+        let bytes = if offset + len <= end { self.read(offset, len)? } else { None };
+        Ok(bytes.map(|bytes| &bytes[..len as usize]))
     }
 
     /// The most that any head from `offset` on vouches for.
@@ -89,8 +105,9 @@ pub(crate) struct Replay<'a> {
 }
 
 impl Replay<'_> {
-    /// Hands each commit to `apply`, in order. It changes no file.
-    pub fn run(&self, mut apply: impl FnMut(Commit, Decoded) -> Result<()>) -> Result<()> {
+    /// Hands each commit to `apply`, in order. A large one comes in pieces, once it is known to be
+    /// whole. It changes no file.
+    pub fn run(&self, mut apply: impl FnMut(Decoded) -> Result<()>) -> Result<()> {
         let mut ids: Vec<_> =
             self.dir.list().lift()?.iter().filter_map(|name| parse_name(name)).collect();
         ids.retain(|id| id.generation == self.start.generation && id.number >= self.start.number);
@@ -109,11 +126,16 @@ impl Replay<'_> {
             let mut window = Window::open(self.dir, id)?;
             let (first, mut offset) = (next, HEADER_LEN as u64);
             let path = window.path().to_owned();
-            while let Some((head, payload)) = window.payload(offset, next)? {
-                let malformed = || error::corrupt(&path, offset, "a log record is malformed");
-                self.decode(next, payload, |decoded| apply(next, decoded))
-                    .ok_or_else(malformed)??;
-                offset += (Head::LEN + payload.len()) as u64;
+            while let Some((head, len)) = window.record(offset, next)? {
+                if !self.apply_record(
+                    &mut window,
+                    offset + Head::LEN as u64,
+                    (head, len),
+                    &mut apply,
+                )? {
+                    return Err(error::corrupt(&path, offset, "a log record is malformed"));
+                }
+                offset += Head::LEN as u64 + u64::from(len);
                 (next, vouched, end) = (next.next(), vouched.max(head.synced), (i, offset));
             }
             if (window.segment.size == 0 || window.file_size < window.segment.size)
@@ -145,10 +167,43 @@ impl Replay<'_> {
         Ok(())
     }
 
-    fn decode<R>(&self, commit: Commit, payload: &[u8], f: impl FnOnce(Decoded) -> R) -> Option<R> {
-        let Some(cipher) = self.cipher else { return Decoded::new(payload).map(f) };
-        let mut plain = payload.to_vec();
-        cipher.open(&mut plain, &Head::context(self.start.generation, commit))?;
-        Decoded::new(&plain).map(f)
+    /// Hands the payload at `start` to `apply`. Returns whether a commit could have written it.
+    fn apply_record(
+        &self,
+        window: &mut Window,
+        start: u64,
+        (head, len): (Head, u32),
+        apply: &mut impl FnMut(Decoded) -> Result<()>,
+    ) -> Result<bool> {
+        let (mut at, end) = (start, start + u64::from(len));
+        loop {
+            let (mut stored, piece) = (len, head.in_pieces.then_some([(at - start) as u32, len]));
+            if head.in_pieces {
+                let length =
+                    window.read_before(end, at, PIECE_HEAD as u64)?.and_then(<[u8]>::first_chunk);
+                let Some(length) = length else { return Ok(false) };
+                (stored, at) = (u32::from_le_bytes(*length), at + PIECE_HEAD as u64);
+            }
+            let Some(mut payload) = window.read_before(end, at, stored.into())? else {
+                return Ok(false);
+            };
+            let mut plain;
+            if let Some(cipher) = self.cipher {
+                plain = payload.to_vec();
+                if cipher
+                    .open(&mut plain, &Head::context(self.start.generation, head.commit, piece))
+                    .is_none()
+                {
+                    return Ok(false);
+                }
+                payload = &plain;
+            }
+            let Some(decoded) = Decoded::new(payload) else { return Ok(false) };
+            apply(decoded)?;
+            at += u64::from(stored);
+            if at == end {
+                return Ok(true);
+            }
+        }
     }
 }

@@ -11,9 +11,6 @@ use crate::error::{self, Lift, Result};
 
 const MAGIC: [u8; 8] = *b"TIERSLOG";
 
-/// The first format that had segments as they are now.
-const VERSION: u32 = 1;
-
 /// Magic (8 bytes), version (4), generation (8), number (8), size (8), checksum (4).
 pub(super) const HEADER_LEN: usize = 40;
 
@@ -21,6 +18,8 @@ pub(super) struct Segment {
     pub file: NamedFile,
     pub id: SegmentId,
     pub size: u64,
+    /// Whether it may hold records in pieces, which a reader of format 1 would take for a torn tail.
+    pub takes_pieces: bool,
     truncated: AtomicBool,
 }
 
@@ -38,27 +37,34 @@ pub(crate) fn parse_name(name: &str) -> Option<SegmentId> {
     (file_name(id) == name).then_some(id)
 }
 
-fn header(id: SegmentId, size: u64) -> Vec<u8> {
+fn header(id: SegmentId, size: u64, takes_pieces: bool) -> Vec<u8> {
     let fields = [id.generation, id.number, size].map(u64::to_le_bytes);
-    let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes(), fields.as_flattened()].concat();
+    let version = 1 + u32::from(takes_pieces);
+    let mut bytes = [&MAGIC[..], &version.to_le_bytes(), fields.as_flattened()].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
 
 impl Segment {
     /// Creates it, without syncing. After a failure no file is left, as far as that is possible.
-    pub fn create(dir: &Dir, id: SegmentId, size: u64, permissions: Permissions) -> Result<Self> {
+    pub fn create(
+        dir: &Dir,
+        id: SegmentId,
+        size: u64,
+        takes_pieces: bool,
+        permissions: Permissions,
+    ) -> Result<Self> {
         let name = file_name(id);
         let mut file = dir.open(&name, Access::Create(Some(permissions)), false).lift()?;
         // The header goes through a system call, so that a kill cannot leave half of it.
         if let Err(error) =
-            file.allocate(0, size).and_then(|()| file.write_at(&header(id, size), 0))
+            file.allocate(0, size).and_then(|()| file.write_at(&header(id, size, takes_pieces), 0))
         {
             let _ = dir.remove(&name);
             return Err(error::lift(error));
         }
         file.map();
-        Ok(Self { file, id, size, truncated: false.into() })
+        Ok(Self { file, id, size, takes_pieces, truncated: false.into() })
     }
 
     /// Opens it for replay. Its `size` is the one it was given, or zero if its header never
@@ -71,10 +77,10 @@ impl Segment {
         let mut reader = Reader(&bytes);
         let (magic, version) = (reader.array(), reader.u32());
         let size = reader.bytes(16).and_then(|_| reader.u64()).unwrap_or(0);
-        let path = file.path().to_owned();
+        let (path, takes_pieces) = (file.path().to_owned(), version == Some(2));
         match version {
-            _ if bytes == [0; HEADER_LEN] || bytes[..] == header(id, size) => {
-                Ok(Self { file, id, size, truncated: false.into() })
+            _ if bytes == [0; HEADER_LEN] || bytes[..] == header(id, size, takes_pieces) => {
+                Ok(Self { file, id, size, takes_pieces, truncated: false.into() })
             }
             _ if magic != Some(MAGIC) => Err(error::foreign(&path)),
             Some(found) if found > FORMAT_VERSION => Err(error::newer_format(&path, found)),

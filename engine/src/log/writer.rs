@@ -1,19 +1,24 @@
-//! Appending records, syncing them, and starting and deleting segments.
+//! Handing out places for records, syncing them, and starting and deleting segments.
+//!
+//! A commit claims its place under the sequencer's lock, and writes its record there afterwards. If
+//! that write fails, later records may lie beyond the *hole*, where no recovery would reach them.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::{Dir, Permissions};
-use tierstone_blockmgr::sync::Mutex;
+use tierstone_blockmgr::sync::{AtomicU64, Mutex, MutexGuard, Ordering::SeqCst};
 use tierstone_blockmgr::{BlockManager, Cipher, SegmentId};
 use tierstone_btree::Commit;
 
-use super::batch::{Batch, Buffer};
+use super::batch::Batch;
 use super::group::{GroupSync, Ticket};
+use super::payload::Record;
 use super::record::Head;
 use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
-use crate::error::{self, Error, Lift, Result};
+use super::writing::{Period, Periods};
+use crate::error::{Error, Lift, Result};
 use crate::stats::LogStats;
 
 /// Segments start small, so that a small database stays small, and double from there.
@@ -24,19 +29,20 @@ const LARGEST_SEGMENT: u64 = 16 << 20;
 /// Each sync also writes those that are ready and still empty.
 const READY_STEP: u64 = 64 << 10;
 
-/// A commit's record, but for its head. It is built outside any lock.
-pub(crate) struct Record {
-    bytes: Buffer,
-    crc: u32,
+/// A record's place. Syncs wait until it has been written or dropped.
+pub(crate) struct Claimed {
+    period: Arc<Period>,
+    offset: u64,
+    /// Its commit, and the last that was on disk.
+    commits: [Commit; 2],
+    appended: Appended,
 }
 
-impl Record {
-    pub fn new(batch: Batch) -> Self {
-        let mut bytes = Buffer::with_capacity(Head::LEN + batch.size() as usize);
-        bytes.extend_from_slice(&[0; Head::LEN]);
-        batch.encode(&mut bytes);
-        Self { crc: crc32fast::hash(&bytes[Head::LEN..]), bytes }
-    }
+/// Why a record has no place.
+pub(crate) enum Unclaimed {
+    Down,
+    /// It needs [`Spare::make_room`].
+    NoRoom,
 }
 
 /// What appending a record came to.
@@ -66,6 +72,12 @@ struct Tail {
 }
 
 impl Tail {
+    #[inline]
+    fn has_room_for(&self, record: &Record) -> bool {
+        self.offset + record.size() + Head::LEN as u64 <= self.segment.size
+            && (self.segment.takes_pieces || !record.is_in_pieces())
+    }
+
     /// What to make ready, if a small record of `size` bytes has just begun a segment or a step.
     #[inline]
     fn upcoming(&self, size: u64) -> Option<(Arc<Segment>, Range<u64>)> {
@@ -80,6 +92,8 @@ impl Tail {
 struct State {
     /// `None` while the log is down.
     active: Option<Tail>,
+    /// That of the records which the next sync will be the first to cover.
+    period: Option<Arc<Period>>,
     /// Segments that take no more records, and have yet to be synced.
     sealed: Vec<Tail>,
     /// The segments that this log has created, and has not removed.
@@ -104,11 +118,17 @@ pub(crate) struct Log {
     blocks: Arc<BlockManager>,
     cipher: Option<Arc<Cipher>>,
     state: CachePadded<Mutex<State>>,
+    /// The first commit of this generation whose record could not be written, or `u64::MAX`.
+    hole: CachePadded<AtomicU64>,
+    /// Held from creating a segment until it is in use.
+    creating: Mutex<()>,
+    periods: Arc<Periods>,
     syncs: GroupSync,
 }
 
 impl State {
     fn go_down(&mut self) {
+        self.period = None;
         if let Some(tail) = self.active.take() {
             self.sealed.push(tail);
             // The next sync lets go of it. An open file keeps its space even once it is deleted.
@@ -116,17 +136,107 @@ impl State {
         }
     }
 
-    fn begin_segment(&mut self, segment: Segment, permissions: Permissions) -> &mut Tail {
-        self.go_down();
-        self.created = true;
-        self.ticket.0 += 1;
-        self.activate(segment, permissions)
-    }
-
-    fn activate(&mut self, segment: Segment, permissions: Permissions) -> &mut Tail {
+    fn activate(&mut self, segment: Segment, permissions: Permissions) {
         self.expected.push(segment.id);
         self.permissions = permissions;
-        self.active.insert(Tail { segment: Arc::new(segment), offset: HEADER_LEN as u64 })
+        self.active = Some(Tail { segment: Arc::new(segment), offset: HEADER_LEN as u64 });
+    }
+}
+
+/// The sole right to create the next segment, which is done before the sequencer's lock is taken.
+/// Dropping it moves the log on to any that it still has.
+pub(crate) struct Spare<'a> {
+    log: &'a Log,
+    /// The data file's, when this was made.
+    permissions: Result<Permissions>,
+    segment: Option<Segment>,
+    _creating: MutexGuard<'a, ()>,
+}
+
+impl Spare<'_> {
+    /// Creates a segment of the size that `wanted` gives or, on a disk that is nearly full, just
+    /// large enough for `record`. After a failure the log is down.
+    fn create(
+        &mut self,
+        record: Option<&Record>,
+        wanted: impl FnOnce(&State, &Tail) -> Option<u64>,
+    ) -> Result<()> {
+        let least = record.map_or(0, |record| (HEADER_LEN + Head::LEN) as u64 + record.size());
+        let state = self.log.state.lock();
+        let Some(tail) = &state.active else { return Ok(()) };
+        let (after, Some(size)) = (tail.segment.id, wanted(&state, tail)) else { return Ok(()) };
+        drop(state);
+        let create = |step: u64, size: u64| {
+            let id = SegmentId { number: after.number + step, ..after };
+            let size = size.max(SMALLEST_SEGMENT).next_multiple_of(4096);
+            Segment::create(
+                &self.log.dir,
+                id,
+                size,
+                record.is_some_and(Record::is_in_pieces),
+                self.permissions.clone()?,
+            )
+        };
+        let created = match create(1, size.min(LARGEST_SEGMENT).max(least)) {
+            Err(Error::DiskFull { .. }) => create(2, least),
+            other => other,
+        };
+        self.segment = Some(created.inspect_err(|_| self.log.go_down())?);
+        Ok(())
+    }
+
+    /// Creates a segment for `record`, unless another commit has just made room.
+    pub fn make_room(&mut self, record: &Record) -> Result<()> {
+        self.create(Some(record), |_, tail| {
+            (!tail.has_room_for(record)).then_some(2 * tail.segment.size)
+        })
+    }
+
+    /// Whether a checkpoint could call [`Spare::rotate`] now, or has to call [`Spare::prepare`] first.
+    pub fn is_ready(&self) -> bool {
+        let state = self.log.state.lock();
+        let is_as_new = |Tail { segment, offset }: &Tail| {
+            *offset == HEADER_LEN as u64
+                && segment.size == SMALLEST_SEGMENT
+                && self.permissions.as_ref().is_ok_and(|now| *now == state.permissions)
+        };
+        self.segment.is_some() || state.active.as_ref().is_none_or(is_as_new)
+    }
+
+    pub fn prepare(&mut self) {
+        if let Err(error) = self.create(None, |state, _| Some(state.pending / 16)) {
+            tracing::warn!(%error, "the log is down until this checkpoint ends");
+        }
+    }
+
+    /// Begins a checkpoint: returns the segment that the next commit will be the first of, or `None`
+    /// if the log is down. No commit has claimed a place since [`Spare::is_ready`].
+    pub fn rotate(&mut self) -> Option<SegmentId> {
+        let state = &mut *self.log.state.lock();
+        self.install(state);
+        state.active.as_ref().map(|tail| tail.segment.id)
+    }
+
+    /// Moves on to the segment, unless the log has gone down meanwhile.
+    fn install(&mut self, state: &mut State) {
+        let generation = state.active.as_ref().map(|tail| tail.segment.id.generation);
+        let segment = self.segment.take_if(|segment| Some(segment.id.generation) == generation);
+        if let (Some(segment), Ok(permissions)) = (segment, &self.permissions) {
+            state.go_down();
+            state.created = true;
+            state.ticket.0 += 1;
+            state.activate(segment, *permissions);
+        }
+    }
+}
+
+impl Drop for Spare<'_> {
+    fn drop(&mut self) {
+        self.rotate();
+        if let Some(needless) = self.segment.take() {
+            // Otherwise the next checkpoint removes it.
+            let _ = self.log.dir.remove(&file_name(needless.id));
+        }
     }
 }
 
@@ -134,7 +244,17 @@ impl Log {
     /// A log that is down.
     pub fn new(dir: Dir, blocks: Arc<BlockManager>) -> Self {
         let cipher = blocks.cipher().cloned();
-        Self { dir, blocks, cipher, state: CachePadded::default(), syncs: GroupSync::default() }
+        let (state, creating, periods, syncs) = Default::default();
+        Self {
+            dir,
+            blocks,
+            cipher,
+            state,
+            hole: AtomicU64::new(u64::MAX).into(),
+            creating,
+            periods,
+            syncs,
+        }
     }
 
     pub fn is_up(&self) -> bool {
@@ -148,7 +268,8 @@ impl Log {
     /// Closes the files. What is not synced by now never will be.
     pub fn close(&self) {
         let mut state = self.state.lock();
-        (state.active, state.sealed, state.closed) = (None, Vec::new(), true);
+        state.go_down();
+        (state.sealed, state.closed) = (Vec::new(), true);
     }
 
     /// Begins a generation after `last`. Its first segment is durable before `announce` makes
@@ -164,7 +285,7 @@ impl Log {
         let generation = u64::from_le_bytes(self.dir.random().lift()?).max(1);
         let (id, permissions) =
             (SegmentId { generation, number: 1 }, self.blocks.permissions().lift()?);
-        let created = Segment::create(&self.dir, id, SMALLEST_SEGMENT, permissions);
+        let created = Segment::create(&self.dir, id, SMALLEST_SEGMENT, false, permissions);
         self.state.lock().start_failure = created.as_ref().err().cloned();
         let Ok(segment) = created else { return Ok(()) };
         segment.file.sync().lift()?;
@@ -172,6 +293,7 @@ impl Log {
         announce(segment.id)?;
         let mut state = self.state.lock();
         (state.last, state.synced, state.pending) = (last, last, 0);
+        self.hole.store(u64::MAX, SeqCst);
         state.activate(segment, permissions);
         Ok(())
     }
@@ -180,95 +302,71 @@ impl Log {
         self.state.lock().start_failure.clone()
     }
 
-    /// Moves on to a segment of `size` bytes or, on a disk that is nearly full, of `least`.
-    fn next_segment<'a>(
-        &self,
-        state: &'a mut State,
-        after: SegmentId,
-        size: u64,
-        least: u64,
-    ) -> Result<&'a mut Tail> {
-        let permissions = self.blocks.permissions().lift()?;
-        let create = |step: u64, size: u64| {
-            let id = SegmentId { number: after.number + step, ..after };
-            Segment::create(
-                &self.dir,
-                id,
-                size.max(SMALLEST_SEGMENT).next_multiple_of(4096),
-                permissions,
-            )
-        };
-        let segment = match create(1, size.min(LARGEST_SEGMENT).max(least)) {
-            Err(Error::DiskFull { .. }) => create(2, least),
-            other => other,
-        };
-        Ok(state.begin_segment(segment?, permissions))
+    pub fn spare(&self) -> Spare<'_> {
+        let _creating = self.creating.lock();
+        Spare { log: self, permissions: self.blocks.permissions().lift(), segment: None, _creating }
     }
 
-    /// Appends the next commit's record. Gives `None` if the log is down, as it is after an error.
-    pub fn append(&self, commit: Commit, record: &mut Record) -> Result<Option<Appended>> {
+    #[inline]
+    pub fn record<'a>(&'a self, batch: Batch<'a>) -> Result<Record<'a>> {
+        Record::new(batch, self.cipher.as_deref())
+    }
+
+    /// Gives the next commit's record its place, in the `spare` segment if there is one.
+    #[inline]
+    pub fn claim(
+        &self,
+        commit: Commit,
+        record: &Record,
+        spare: Option<&mut Spare>,
+    ) -> Result<Claimed, Unclaimed> {
         let state = &mut *self.state.lock();
-        let Some(id) = state.active.as_ref().map(|tail| tail.segment.id) else { return Ok(None) };
-        let mut sealed;
-        let (bytes, crc) = match &self.cipher {
-            None => (&mut record.bytes[..], record.crc),
-            Some(cipher) => {
-                sealed = Vec::with_capacity(record.bytes.len() + Cipher::OVERHEAD);
-                sealed.extend_from_slice(&record.bytes);
-                cipher.seal(&mut sealed, Head::LEN, &Head::context(id.generation, commit));
-                let crc = crc32fast::hash(&sealed[Head::LEN..]);
-                (&mut sealed[..], crc)
-            }
-        };
-        let size = bytes.len() as u64;
-        let limit = u64::from(u32::MAX - 1);
-        let len = (size <= limit).then(|| (bytes.len() - Head::LEN) as u32);
-        let len = len.ok_or_else(|| error::transaction_too_large(size, limit))?;
-        let head = Head { commit, synced: state.synced, payload: Some((len, crc)) };
-        self.write(state, head, bytes).inspect_err(|_| state.go_down())?;
+        if let Some(spare) = spare {
+            spare.install(state);
+        }
+        let tail = state.active.as_mut().ok_or(Unclaimed::Down)?;
+        if !tail.has_room_for(record) {
+            return Err(Unclaimed::NoRoom);
+        }
+        let (offset, size) = (tail.offset, record.size());
+        tail.offset += size;
         state.last = commit;
         state.ticket.0 += 1;
         state.pending += size;
         state.stats.commits += 1;
         state.stats.bytes_written += size;
-        let upcoming = state.active.as_ref().and_then(|tail| tail.upcoming(size));
-        Ok(Some(Appended { ticket: state.ticket, pending: state.pending, upcoming }))
+        Ok(Claimed {
+            period: state
+                .period
+                .get_or_insert_with(|| self.periods.begin(tail.segment.clone()))
+                .clone(),
+            offset,
+            commits: [commit, state.synced],
+            appended: Appended {
+                ticket: state.ticket,
+                pending: state.pending,
+                upcoming: tail.upcoming(size),
+            },
+        })
     }
 
-    fn write(&self, state: &mut State, head: Head, bytes: &mut [u8]) -> Result<()> {
-        let room = (bytes.len() + Head::LEN) as u64;
-        let mut tail = state.active.as_mut().expect("the log is up");
-        if tail.offset + room > tail.segment.size {
-            let (id, size) = (tail.segment.id, tail.segment.size);
-            tail = self.next_segment(state, id, 2 * size, HEADER_LEN as u64 + room)?;
-        }
-        bytes[..Head::LEN].copy_from_slice(&head.encode(tail.segment.place(tail.offset)));
-        tail.segment.file.write_at(bytes, tail.offset).lift()?;
-        tail.offset += bytes.len() as u64;
-        Ok(())
+    /// Writes a record in its place. After an error the log is down.
+    #[inline]
+    pub fn write(&self, claimed: Claimed, record: &mut Record) -> Result<Appended> {
+        let Claimed { period, offset, commits, appended } = claimed;
+        record.write(&period.segment, offset, commits).map(|()| appended).inspect_err(|_| {
+            // All of it may have been written even so, and a commit that fails has not happened.
+            let _ = period.segment.file.write_at(&[0; Head::LEN], offset);
+            self.go_down();
+            self.hole.fetch_min(commits[0].0, SeqCst);
+        })
     }
 
-    /// Begins a checkpoint: returns the segment that the next commit will be the first of, or
-    /// `None` if the log is down. No commit may be appended during this call.
-    pub fn rotate(&self) -> Option<SegmentId> {
-        let state = &mut *self.state.lock();
-        let pending = state.pending;
-        let Tail { segment, offset } = state.active.as_ref()?;
-        let id = segment.id;
-        let is_as_new = *offset == HEADER_LEN as u64
-            && segment.size == SMALLEST_SEGMENT
-            && self.blocks.permissions().is_ok_and(|now| now == state.permissions);
-        if is_as_new {
-            return Some(id);
-        }
-        match self.next_segment(state, id, pending / 16, 0) {
-            Ok(tail) => Some(tail.segment.id),
-            Err(error) => {
-                tracing::warn!(%error, "the log is down until this checkpoint ends");
-                state.go_down();
-                None
-            }
-        }
+    /// Whether the record of a published commit lies beyond a hole, so that only a checkpoint can
+    /// keep the commit.
+    #[inline]
+    pub fn is_beyond_hole(&self, commit: Commit) -> bool {
+        self.hole.load(SeqCst) < commit.0
     }
 
     /// A checkpoint now holds `bytes` more of the log.
@@ -295,7 +393,11 @@ impl Log {
         let last = state.last;
         let (sealed, active) = (std::mem::take(&mut state.sealed), state.active.clone());
         let created = std::mem::take(&mut state.created);
+        state.period = None;
+        let periods = self.periods.begun();
         drop(state);
+        self.periods.await_first(periods);
+        let last = last.min(Commit(self.hole.load(SeqCst) - 1));
         // Every one, even after a failure: a file whose sync has failed keeps its cached pages.
         let syncs = sealed.iter().chain(&active).map(|tail| tail.segment.file.sync());
         Vec::from_iter(syncs).into_iter().collect::<Result<(), _>>().lift()?;
@@ -308,7 +410,7 @@ impl Log {
         let mut state = self.state.lock();
         state.synced = state.synced.max(last);
         state.stats.syncs += 1;
-        let marker = Head { commit: last.next(), synced: last, payload: None };
+        let marker = Head { commit: last.next(), synced: last, payload: None, in_pieces: false };
         for Tail { segment, offset } in sealed.iter().chain(&state.sealed).chain(&state.active) {
             if !segment.is_known_truncated() {
                 let _ = segment.file.write_at(&marker.encode(segment.place(*offset)), *offset);

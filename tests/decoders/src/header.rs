@@ -45,6 +45,7 @@ fn valid_fields(recipe: &mut Recipe) -> Vec<u8> {
         &key_check,
         &spilled.to_le_bytes(),
         &losses,
+        &[(is_new && recipe.any()).into()],
     ]
     .concat()
 }

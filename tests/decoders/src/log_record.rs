@@ -25,6 +25,7 @@ fn check_head(input: &[u8]) {
         commit: Commit(1 + recipe.any::<u64>() % (COMMITS - 1)),
         synced: Commit(recipe.any::<u64>() % COMMITS),
         payload: recipe.any::<bool>().then(|| (recipe.any::<u32>() / 2, recipe.any())),
+        in_pieces: recipe.any(),
     };
     let bytes = head.encode(place);
     assert_eq!(decode_head(&bytes, place), Some(head));

@@ -36,6 +36,20 @@ enum Command {
     Churn(footprint::Churn),
     /// Rewrite everything under an open scan, and watch the memory and the disk
     OldScan,
+    /// Append beside idle scans and snapshots, and watch the memory
+    IdleReaders {
+        /// In MiB
+        #[arg(long, default_value_t = 256)]
+        cache: u64,
+    },
+    /// Read large values through a log of patches, and watch the memory
+    Patches,
+    /// Commit 194 MiB at once, and watch the memory
+    OneTransaction {
+        /// Bytes in each value
+        #[arg(long, default_value_t = 150)]
+        len: usize,
+    },
     /// Many threads on a small cache: watch the memory and the slowest call
     Crowd {
         #[arg(long, default_value_t = 100)]
@@ -96,6 +110,9 @@ fn main() {
         Command::PowerCuts(cuts) => print!("{}", model::power_cut_test(cuts)),
         Command::Churn(churn) => footprint::churn(scratch().path(), churn),
         Command::OldScan => footprint::old_scan(scratch().path()),
+        Command::IdleReaders { cache } => footprint::idle_readers(scratch().path(), cache),
+        Command::Patches => footprint::patches(scratch().path()),
+        Command::OneTransaction { len } => footprint::one_transaction(scratch().path(), len),
         Command::Crowd { threads, rounds } => {
             println!(
                 "the slowest call took {:?}",

@@ -1,9 +1,10 @@
 //! Random calls to one open database, each checked against the model.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::path::PathBuf;
 
-use tierstone::{Db, Durability, Error, Options, Result, Snapshot, Table, testing};
+use tierstone::{Bytes, Db, Durability, Error, Options, Result, Snapshot, Table, testing};
 
 use super::input::Input;
 use super::reads::{OpenScan, Reader};
@@ -97,7 +98,8 @@ impl<'a> Session<'a> {
         let name = self.table_name();
         let table = self.db.open_table(&name)?;
         match self.input.rng.u32(..1000) {
-            0..360 => self.write(name, &table),
+            0..340 => self.write(name, &table),
+            340..360 => self.pop(name, &table),
             360..400 => self.scatter(name, &table),
             400..520 => Reader::Latest(&table).check(&self.history.now.0[&name], self.input),
             520..720 => self.transaction(),
@@ -137,6 +139,13 @@ impl<'a> Session<'a> {
                 assert!(!table.compare_and_swap(&key, wrong, Some(&value))?);
                 return Ok(());
             }
+            40..44 => {
+                let updated = table.update(&key, |found| {
+                    assert!(found == old.as_deref(), "an update saw a wrong value");
+                    Some(value.to_vec())
+                });
+                (Some(value.clone()), updated.map(|new| assert!(new == Some(value))))
+            }
             34..40 => {
                 let new = Some(value).filter(|_| self.input.rng.bool());
                 let swapped = table.compare_and_swap(&key, old.as_deref(), new.as_deref());
@@ -147,21 +156,35 @@ impl<'a> Session<'a> {
         self.commit(Op::Set(name, key, new), result)
     }
 
+    /// Takes rows from one end, as from a queue, which leaves deletions where scans start.
+    fn pop(&mut self, name: String, table: &Table) -> Result<()> {
+        let backward = self.input.one_in(3);
+        for _ in 0..self.input.rng.u32(..50) {
+            let mut keys = self.history.now.0[&name].keys().cloned();
+            let expected = if backward { keys.next_back() } else { keys.next() };
+            let found = if backward { table.last() } else { table.first() }?;
+            assert!(found.map(|row| row.0.to_vec()) == expected, "a wrong end of a queue");
+            let Some(key) = expected else { break };
+            self.commit(Op::Set(name.clone(), key.clone(), None), table.delete(key))?;
+        }
+        Ok(())
+    }
+
     /// A few small changes each to many leaves, a few times over, which is what gets spilled.
     fn scatter(&mut self, name: String, table: &Table) -> Result<()> {
         for _ in 0..self.input.rng.u32(1..8) {
             let rows: BTreeMap<_, _> = (0..self.input.rng.u32(10..60))
                 .map(|_| (self.input.key(), self.input.small_change()))
                 .collect();
-            let mut txn = self.db.begin();
+            let mut batch = self.db.batch();
             for (key, value) in &rows {
                 match value {
-                    Some(value) => txn.put(table, key, value)?,
-                    None => txn.delete(table, key)?,
+                    Some(value) => batch.put(table, key, value)?,
+                    None => batch.delete(table, key)?,
                 }
             }
             let ops = rows.into_iter().map(|(key, value)| Op::Set(name.clone(), key, value));
-            self.record(ops.collect(), Survives::commit_of(self.durability), txn.commit())?;
+            self.record(ops.collect(), Survives::commit_of(self.durability), batch.commit())?;
         }
         Ok(())
     }
@@ -251,30 +274,37 @@ impl<'a> Session<'a> {
 
     fn bulk_load(&mut self, name: String, table: &Table) -> Result<()> {
         self.abort_transactions();
-        if !self.history.now.0[&name].is_empty() {
-            let everything = (std::ops::Bound::Unbounded, std::ops::Bound::Unbounded);
-            self.commit(Op::DeleteRange(name.clone(), everything), table.delete_range(..))?;
+        let (appends, count) = (self.input.rng.bool(), self.input.rng.usize(..600));
+        let from = if appends { self.input.key() } else { Vec::new() };
+        if self.history.now.0[&name].range(from.clone()..).next().is_some() {
+            let rest = (Bound::Included(from.clone()), Bound::Unbounded);
+            self.commit(Op::DeleteRange(name.clone(), rest), table.delete_range(&from[..]..))?;
         }
-        let count = self.input.rng.usize(..600);
-        let rows: BTreeMap<_, _> =
-            (0..count).map(|_| (self.input.key(), self.input.value())).collect();
+        let rows = (0..count).map(|_| (self.input.key(), self.input.value()));
+        let rows: BTreeMap<_, _> = rows.filter(|(key, _)| *key >= from).collect();
+        let old = self.history.now.0[&name].clone();
+        let load = |rows: &mut dyn Iterator<Item = (&Vec<u8>, &Bytes)>| match appends {
+            true => table.bulk_append(rows),
+            false => table.bulk_load(rows),
+        };
         let before = self.db.snapshot();
-        // Halfway, the table must still look empty, and a checkpoint must not make the rows last.
-        let input = rows.iter().enumerate().map(|(i, row)| {
+        // Halfway, the table must still look as it did, and a checkpoint must not make the rows last.
+        let mut input = rows.iter().enumerate().map(|(i, row)| {
             if i == rows.len() / 2 {
-                assert!(!matches!(table.first(), Ok(Some(_))), "a load showed before its end");
+                let is_old = |len| len == old.len() as u64;
+                assert!(table.len().ok().is_none_or(is_old), "a load showed before its end");
                 let _ = self.db.checkpoint();
             }
             row
         });
         if self.input.one_in(5) && !rows.is_empty() {
-            return match table.bulk_load(input.chain(rows.first_key_value())) {
+            return match load(&mut input.chain(rows.first_key_value())) {
                 Err(Error::InvalidInput { .. }) => Ok(()),
                 other => other.map(|_| panic!("keys out of order were loaded")),
             };
         }
-        let result = table.bulk_load(input).map(|loaded| assert_eq!(loaded, rows.len() as u64));
-        self.snapshots.push((before, vec![(table.clone(), Rows::new())]));
+        let result = load(&mut input).map(|loaded| assert_eq!(loaded, rows.len() as u64));
+        self.snapshots.push((before, vec![(table.clone(), old)]));
         let ops = rows.into_iter().map(|(key, value)| Op::Set(name.clone(), key, Some(value)));
         self.record(ops.collect(), Survives::PowerLoss, result)
     }

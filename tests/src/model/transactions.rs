@@ -92,6 +92,16 @@ impl OpenTransaction {
         let key = input.key();
         let op = match input.rng.u32(..100) {
             0..4 => return Reader::Transaction(&self.txn, &table).check(rows, input),
+            90.. if !rows.is_empty() => {
+                let (found, expected) = match input.one_in(3) {
+                    true => (self.txn.last(&table)?, rows.last_key_value()),
+                    false => (self.txn.first(&table)?, rows.first_key_value()),
+                };
+                let key = found.expect("a transaction has lost its rows").0.to_vec();
+                assert!(Some(&key) == expected.map(|row| row.0), "a wrong end of a queue");
+                self.txn.delete(&table, &key)?;
+                Op::Set(name, key, None)
+            }
             4..8 => {
                 assert!(self.txn.get_for_update(&table, &key)?.as_ref() == rows.get(&key));
                 self.claimed.push(Span::key(&name, &key));

@@ -10,10 +10,10 @@ use std::ptr::NonNull;
 
 use crossbeam_utils::CachePadded;
 use nvcache::os::locks::Mutex;
+use tierstone_blockmgr::striped::{processors, thread_number};
 
-use crate::memory::counter::thread_number;
-
-const SHELVES: usize = 8;
+/// The most shelves. A machine with few processors uses eight.
+const SHELVES: usize = 32;
 
 /// The bytes on one shelf: as many as one pass of eviction frees.
 const SHELF_SIZE: usize = 256 << 10;
@@ -73,8 +73,13 @@ impl Shelf {
 }
 
 #[inline]
+fn own() -> &'static Mutex<Shelf> {
+    &ALL[thread_number() & (processors().next_power_of_two().clamp(8, SHELVES) - 1)]
+}
+
+#[inline]
 pub(super) fn take(class: Class) -> Option<NonNull<u8>> {
-    let mut shelf = ALL[thread_number() % SHELVES].try_lock()?;
+    let mut shelf = own().try_lock()?;
     let piece = shelf.classes[class.0].pop()?;
     shelf.bytes -= class.layout().size();
     Some(piece.0)
@@ -87,7 +92,7 @@ pub(super) fn take(class: Class) -> Option<NonNull<u8>> {
 /// `start` is an allocation of the heap with the class's layout, and is not used again.
 #[inline]
 pub(super) unsafe fn put(class: Class, start: NonNull<u8>) -> Vec<Piece> {
-    let Some(mut shelf) = ALL[thread_number() % SHELVES].try_lock() else {
+    let Some(mut shelf) = own().try_lock() else {
         return vec![Piece(start, class)];
     };
     let full = if shelf.bytes >= SHELF_SIZE { shelf.clear() } else { Vec::new() };

@@ -73,6 +73,10 @@ fn head(prefix: &[u8], key: &[u8]) -> u64 {
     u64::from_be_bytes(bytes) & !LINK_BITS
 }
 
+fn shared_prefix<'a>(key: &'a [u8], other: &[u8]) -> &'a [u8] {
+    &key[..common_prefix(key, other).saturating_sub(PREFIX_SLACK).min(LONGEST_PREFIX)]
+}
+
 /// Where the words start, where the links do, and where those end.
 #[inline]
 fn offsets(prefix_len: usize, capacity: usize) -> [usize; 3] {
@@ -94,14 +98,33 @@ impl<'a> Bucket<'a> {
         newest: &[Version<'a>],
         capacity: usize,
     ) -> Self {
-        assert!(newest.len() <= capacity && capacity <= LARGEST);
         let prefix = match newest {
-            [first, .., last] => {
-                let shared = common_prefix(first.key(), last.key());
-                &first.key()[..shared.saturating_sub(PREFIX_SLACK).min(LONGEST_PREFIX)]
-            }
+            [first, .., last] => shared_prefix(first.key(), last.key()),
             _ => &[],
         };
+        Self::with_prefix(space, low, newest, capacity, prefix)
+    }
+
+    /// A bucket that starts with `first`, for keys like those of the `full` one before it.
+    pub fn following(space: &mut Space<'a>, full: Self, first: Version<'a>) -> Self {
+        let earlier = full.place(0).map_or(&[][..], Place::key);
+        Self::with_prefix(
+            space,
+            Some(first),
+            &[first],
+            LARGEST,
+            shared_prefix(first.key(), earlier),
+        )
+    }
+
+    fn with_prefix(
+        space: &mut Space<'a>,
+        low: Option<Version<'a>>,
+        newest: &[Version<'a>],
+        capacity: usize,
+        prefix: &[u8],
+    ) -> Self {
+        assert!(newest.len() <= capacity && capacity <= LARGEST && prefix.len() <= LONGEST_PREFIX);
         let [words, links, end] = offsets(prefix.len(), capacity);
         let start = space.take(end);
         // SAFETY: no one else can reach these aligned bytes yet, and `offsets` gives each part an

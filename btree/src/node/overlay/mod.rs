@@ -25,12 +25,17 @@ use self::bucket::{Bucket, LARGEST};
 pub(crate) use self::bucket::{Place, prefetch_hinted};
 use self::directory::Directory;
 pub(crate) use self::version::Version;
+use super::change::Change;
 use super::inner::NODE_MEMORY;
 use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
-use crate::page::{Commit, Key};
+use crate::page::{Commit, Key, KeyRange};
 
 /// The keys that an overlay's first bucket has room for.
 const FIRST_CAPACITY: usize = 2;
+
+/// The most bytes of versions in a small overlay. It is more than a page of the default size gathers
+/// before it is reconciled. The model checker gets little, so that its schedules go past it.
+const MOST_IN_SMALL: u64 = if cfg!(shuttle) { 1 << 10 } else { 24 << 10 };
 
 /// Remembers a [`Place`] without borrowing its overlay.
 #[derive(Clone, Copy)]
@@ -57,17 +62,29 @@ pub(crate) struct Overlay {
     steps: AtomicU64,
     /// Whether it has answered a get.
     read: AtomicBool,
+    /// Whether it will stay small, so that an idle scan may keep it.
+    is_small: bool,
     arena: Arena,
     /// Set by a large value.
     disk: OnceLock<Box<Charge>>,
 }
 
 impl Overlay {
-    pub fn new(budget: &Arc<Budget>) -> Self {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+    /// A leaf's overlay, for versions of at least `bytes`.
+    pub fn new(budget: &Arc<Budget>, bytes: u64) -> Self {
         let charge = budget.charge(Gauge::Dirty, size_of::<Self>() + 2 * ALLOCATION_OVERHEAD);
         // A second `Charge` would make the overlay of one row a twentieth larger.
         charge.other(Gauge::DirtyLeaves).fetch_add(NODE_MEMORY as u64, Relaxed);
+        Self::with_charge(charge, bytes <= MOST_IN_SMALL)
+    }
+
+    /// One that only a cursor holds, outside the budget.
+    pub fn private(budget: &Arc<Budget>) -> Self {
+        Self::with_charge(budget.charge(Gauge::Uncounted, 0), true)
+    }
+
+    fn with_charge(charge: Charge, is_small: bool) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
             directory: Directory::new(),
             id: NEXT_ID.fetch_add(1, Relaxed),
@@ -75,6 +92,7 @@ impl Overlay {
             filled: AtomicU64::new(0),
             steps: AtomicU64::new(0),
             read: AtomicBool::new(false),
+            is_small,
             arena: Arena::new(charge),
             disk: OnceLock::new(),
         }
@@ -90,13 +108,24 @@ impl Overlay {
         self.filled.load(Relaxed)
     }
 
+    #[inline]
+    pub fn is_small(&self) -> bool {
+        self.is_small
+    }
+
+    /// Whether it may take versions of so many more `bytes`.
+    #[inline]
+    pub fn has_room_for(&self, bytes: u64) -> bool {
+        !self.is_small || self.filled() + bytes <= MOST_IN_SMALL
+    }
+
     /// Ends its charges, and returns its memory.
     pub fn release(&self) -> u64 {
         if let Some(disk) = self.disk.get() {
             disk.release();
         }
         let bytes = self.arena.charge.release();
-        if bytes > 0 {
+        if bytes > 0 && self.arena.charge.is_for(Gauge::Dirty) {
             self.arena.charge.other(Gauge::DirtyLeaves).fetch_sub(NODE_MEMORY as u64, Relaxed);
         }
         bytes
@@ -136,14 +165,15 @@ impl Overlay {
 
     /// Adds a version. Commits may arrive out of order, but those of one key are cheapest in order.
     /// Returns a hint for [`prefetch_hinted`].
-    pub fn insert(&self, key: &[u8], commit: Commit, value: Option<&[u8]>) -> usize {
+    pub fn insert(&self, key: &[u8], commit: Commit, change: Change) -> usize {
         let space = &mut self.arena.lock();
-        let found = self.directory.search(|low| low <= key).before;
+        let buckets = self.directory.search(|low| low <= key);
+        let (found, is_last) = (buckets.before, buckets.after.is_none());
         if found.is_none() {
             // Most overlays of a large tree never get a second version, nor a second allocation.
             space.expect(Bucket::size_without_prefix(FIRST_CAPACITY));
         }
-        let new = Version::new(space, key, commit, value);
+        let new = Version::new(space, key, commit, change);
         let bucket = match found {
             None => self.put(0, Bucket::new(space, None, &[new], FIRST_CAPACITY)),
             Some((at, bucket)) => match bucket.add(new) {
@@ -151,6 +181,12 @@ impl Overlay {
                 Err(all) if bucket.capacity() < LARGEST => {
                     let capacity = (4 * bucket.capacity()).min(LARGEST);
                     self.put(at, Bucket::new(space, bucket.low(), &all, capacity))
+                }
+                // Ascending keys leave each bucket full, and as it is.
+                Err(all) if all.last().is_some_and(|last| last.key() == key) && is_last => {
+                    let next = Bucket::following(space, bucket, new);
+                    self.directory.split(space, at, [bucket, next]);
+                    next
                 }
                 Err(all) => {
                     let (left, right) = all.split_at(all.len() / 2);
@@ -197,6 +233,29 @@ impl Overlay {
     #[inline]
     pub fn after<'a>(&'a self, place: Place<'a>) -> Option<Place<'a>> {
         place.next().or_else(|| self.directory.search(|low| low <= place.key()).after?.1.place(0))
+    }
+
+    /// The first key of `range`, or its last if `backward`. It may lie beyond the range.
+    #[inline]
+    pub fn enter(&self, range: &KeyRange, backward: bool) -> Option<Place<'_>> {
+        if backward { self.below(&range.end) } else { self.seek(&range.start) }
+    }
+
+    /// The key after one of its own, or the one before if `backward`.
+    #[inline]
+    pub fn step<'a>(&'a self, place: Place<'a>, backward: bool) -> Option<Place<'a>> {
+        if backward { self.below(place.key()) } else { self.after(place) }
+    }
+
+    /// The newest version of each key in `range`, ascending unless `backward`.
+    pub fn within<'a>(
+        &'a self,
+        range: &KeyRange,
+        backward: bool,
+    ) -> impl Iterator<Item = Version<'a>> {
+        std::iter::successors(self.enter(range, backward), move |&place| self.step(place, backward))
+            .map(Place::newest)
+            .take_while(|version| range.contains(version.key()))
     }
 
     /// The newest version of each key, in order.
@@ -265,10 +324,12 @@ mod tests {
     fn versions_sort_by_key_then_newest_first_in_whatever_order_they_arrive() {
         for keys in [1, 3, 50, 1500] {
             let budget = Arc::new(Budget::new(1 << 20));
-            let overlay = Overlay::new(&budget);
+            let overlay = Overlay::new(&budget, 0);
             let value = |n: u64| (!n.is_multiple_of(7)).then(|| vec![n as u8; n as usize % 300]);
             for n in (0..3000).map(|n| n * 389 % 3000) {
-                overlay.insert(&key(n % keys), Commit(n + 1), value(n).as_deref());
+                let value = value(n);
+                let change = value.as_deref().map_or(Change::Delete, Change::Put);
+                overlay.insert(&key(n % keys), Commit(n + 1), change);
             }
             let mut expected: Vec<_> = (0..3000).map(|n| (key(n % keys), Commit(n + 1))).collect();
             expected.sort_by_key(|(key, commit)| (key.clone(), Reverse(*commit)));
@@ -294,13 +355,16 @@ mod tests {
     #[test]
     fn a_reader_finds_each_earlier_key_once_while_a_writer_shifts_and_splits() {
         const KEYS: u64 = 700;
-        for _ in 0..40 {
-            let overlay = Overlay::new(&Arc::new(Budget::new(1 << 20)));
+        for round in 0..60 {
+            let overlay = Overlay::new(&Arc::new(Budget::new(1 << 20)), 0);
             let published = AtomicU64::new(0);
             std::thread::scope(|scope| {
                 scope.spawn(|| {
                     for n in 1..=KEYS {
-                        overlay.insert(&key(n * 389), Commit(n), None);
+                        // Every other round ascends, which adds buckets without splitting any.
+                        let key =
+                            if round % 2 == 0 { key(n * 389) } else { n.to_be_bytes().into() };
+                        overlay.insert(&key, Commit(n), Change::Delete);
                         published.store(n, Release);
                     }
                 });

@@ -13,9 +13,17 @@ use tierstone_blockmgr::sync::Ordering::{Acquire, Release};
 
 use super::arena::{ALIGN, Space};
 use crate::memory::prefetch;
+use crate::node::change::Change;
 use crate::page::Commit;
 
-const DELETED: u32 = u32::MAX;
+/// Which [`Change`] it is. A patch has its offset before its bytes.
+#[derive(Clone, Copy)]
+enum Kind {
+    Put,
+    Modified,
+    Patch,
+    Delete,
+}
 
 /// Followed in memory by the key and the value.
 #[repr(C)]
@@ -24,6 +32,7 @@ pub(super) struct Entry {
     commit: Commit,
     value_len: u32,
     key_len: u16,
+    kind: Kind,
 }
 
 const _: () = assert!(align_of::<Entry>() <= ALIGN);
@@ -62,24 +71,27 @@ pub(crate) struct Version<'a> {
 
 impl<'a> Version<'a> {
     #[inline]
-    pub(super) fn new(
-        space: &mut Space<'a>,
-        key: &[u8],
-        commit: Commit,
-        value: Option<&[u8]>,
-    ) -> Self {
+    pub(super) fn new(space: &mut Space<'a>, key: &[u8], commit: Commit, change: Change) -> Self {
+        let (kind, offset) = match change {
+            Change::Put(_) => (Kind::Put, None),
+            Change::Modified(_) => (Kind::Modified, None),
+            Change::Patch(offset, _) => (Kind::Patch, Some(offset.to_ne_bytes())),
+            Change::Delete => (Kind::Delete, None),
+        };
+        let (bytes, skip) = (change.bytes(), offset.map_or(0, |offset| offset.len()));
         let key_len = u16::try_from(key.len()).expect("keys are limited");
-        let bytes = value.unwrap_or_default();
-        assert!(bytes.len() < DELETED as usize, "values are limited");
-        let value_len = value.map_or(DELETED, |value| value.len() as u32);
-        let entry = space.take(size_of::<Entry>() + key.len() + bytes.len()).cast::<Entry>();
-        // SAFETY: no one else can reach these aligned bytes yet, and the header, the key and the
-        // value come to exactly as many.
+        let value_len = u32::try_from(skip + bytes.len()).expect("values are limited");
+        let entry = space.take(size_of::<Entry>() + key.len() + skip + bytes.len()).cast::<Entry>();
+        // SAFETY: no one else can reach these aligned bytes yet, and the header, the key, the offset
+        // and the value come to exactly as many.
         unsafe {
-            entry.write(Entry { older: Link::new(None), commit, value_len, key_len });
+            entry.write(Entry { older: Link::new(None), commit, value_len, key_len, kind });
             let start = entry.add(1).cast::<u8>().as_ptr();
             ptr::copy_nonoverlapping(key.as_ptr(), start, key.len());
-            ptr::copy_nonoverlapping(bytes.as_ptr(), start.add(key.len()), bytes.len());
+            if let Some(offset) = offset {
+                start.add(key.len()).cast::<[u8; 4]>().write(offset);
+            }
+            ptr::copy_nonoverlapping(bytes.as_ptr(), start.add(key.len() + skip), bytes.len());
         }
         Self { entry, arena: PhantomData }
     }
@@ -95,7 +107,7 @@ impl<'a> Version<'a> {
     #[inline]
     fn bytes(self) -> &'a [u8] {
         let &Entry { value_len, key_len, .. } = self.header();
-        let len = usize::from(key_len) + if value_len == DELETED { 0 } else { value_len as usize };
+        let len = usize::from(key_len) + value_len as usize;
         // SAFETY: as in `header`; this is the layout that `new` wrote, and `entry` may reach all
         // of its chunk.
         unsafe { slice::from_raw_parts(self.entry.add(1).cast().as_ptr(), len) }
@@ -111,11 +123,28 @@ impl<'a> Version<'a> {
         &self.bytes()[..self.header().key_len.into()]
     }
 
-    /// `None` for a deletion.
+    #[inline]
+    pub fn change(self) -> Change<'a> {
+        let bytes = &self.bytes()[self.header().key_len.into()..];
+        match self.header().kind {
+            Kind::Put => Change::Put(bytes),
+            Kind::Modified => Change::Modified(bytes),
+            Kind::Patch => {
+                let (offset, bytes) = bytes.split_first_chunk().expect("`new` wrote it");
+                Change::Patch(u32::from_ne_bytes(*offset), bytes)
+            }
+            Kind::Delete => Change::Delete,
+        }
+    }
+
+    /// `None` for a deletion. It is not a patch, as none is in a tree that can be written.
     #[inline]
     pub fn value(self) -> Option<&'a [u8]> {
-        let header = self.header();
-        (header.value_len != DELETED).then(|| &self.bytes()[header.key_len.into()..])
+        match self.change() {
+            Change::Put(value) | Change::Modified(value) => Some(value),
+            Change::Patch(..) => unreachable!("a patch has no value of its own"),
+            Change::Delete => None,
+        }
     }
 
     /// The memory that it takes.

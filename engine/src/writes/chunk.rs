@@ -1,0 +1,186 @@
+//! A few neighbouring rows, packed into one allocation.
+//!
+//! That is in the tree's heap, so the chunks that a large commit frees become its versions.
+//!
+//! ```text
+//! each row:  key length (u16), kind (u8), value length (u32), key, value, the patched part (2 × u32)
+//! ```
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+use tierstone_blockmgr::Buffer;
+use tierstone_btree::{Key, KeyRange, Slice};
+
+use super::row::Row;
+
+/// The bytes of rows in a chunk that has several.
+const FULL: usize = 8 << 10;
+
+const HEAD: usize = 7;
+const DELETED: u8 = 0;
+const WHOLE: u8 = 1;
+const PATCHED: u8 = 2;
+
+pub(super) struct Chunk {
+    bytes: Slice<u8>,
+    /// How many of them have been written, and how many of those belong to a row that is still there.
+    used: usize,
+    live: usize,
+    /// Where each row starts, in key order.
+    starts: SmallVec<[u32; 4]>,
+    /// How many rows have a value.
+    pub values: usize,
+}
+
+/// The chunks that follow one that has been split, each with the least key that belongs in it.
+pub(super) type Parts = SmallVec<[(Key, Chunk); 2]>;
+
+fn packed_size(row: Row) -> usize {
+    HEAD + row.size() + row.patched.map_or(0, |_| 8)
+}
+
+/// The allocation for so many bytes of rows. Many chunks must waste little, and a first must grow fast.
+fn room_for(bytes: usize) -> usize {
+    (bytes + (bytes / 4).max(bytes.min(1 << 10))).clamp(bytes, FULL.max(bytes))
+}
+
+impl Clone for Chunk {
+    fn clone(&self) -> Self {
+        self.copy(0..self.len(), 0)
+    }
+}
+
+impl Chunk {
+    fn with_room(bytes: usize) -> Self {
+        Self { bytes: Slice::zeroed(bytes), used: 0, live: 0, starts: SmallVec::new(), values: 0 }
+    }
+
+    pub fn of(row: Row) -> Self {
+        let mut chunk = Self::with_room(room_for(packed_size(row)));
+        chunk.put(0, row);
+        chunk
+    }
+
+    /// Some of its rows, with room for `more` bytes.
+    fn copy(&self, rows: Range<usize>, more: usize) -> Self {
+        let size: usize = rows.clone().map(|i| packed_size(self.row(i))).sum();
+        let mut copy = Self::with_room(room_for(size + more));
+        copy.starts.reserve_exact(rows.len() + rows.len() / 4);
+        rows.enumerate().for_each(|(at, i)| copy.put(at, self.row(i)));
+        copy
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.starts.len()
+    }
+
+    #[inline]
+    fn key_at(&self, start: u32) -> &[u8] {
+        let row = &self.bytes[start as usize..];
+        &row[HEAD..][..u16::from_ne_bytes([row[0], row[1]]).into()]
+    }
+
+    #[inline]
+    pub fn row(&self, i: usize) -> Row<'_> {
+        let number = |bytes: &[u8]| {
+            u32::from_ne_bytes(*bytes.first_chunk().expect("it was written")) as usize
+        };
+        let (row, key) = (&self.bytes[self.starts[i] as usize..], self.key_at(self.starts[i]));
+        let (value, rest) = row[HEAD + key.len()..].split_at(number(&row[3..]));
+        let patched = (row[2] == PATCHED).then(|| (number(rest), number(&rest[4..])));
+        Row { key, value: (row[2] != DELETED).then_some(value), patched }
+    }
+
+    #[inline]
+    pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        self.starts.binary_search_by(|&start| self.key_at(start).cmp(key))
+    }
+
+    /// The first row from `key` on.
+    #[inline]
+    pub fn rank(&self, key: &[u8]) -> usize {
+        self.search(key).unwrap_or_else(|at| at)
+    }
+
+    pub fn rows_within(&self, range: &KeyRange) -> Range<usize> {
+        self.rank(&range.start)..self.rank(&range.end)
+    }
+
+    /// Makes `row` the one at `at`, and moves to a larger allocation if need be.
+    fn put(&mut self, at: usize, row: Row) {
+        let size = packed_size(row);
+        if self.used + size > self.bytes.len() {
+            if self.used == self.live {
+                let mut bytes = Slice::zeroed(room_for(self.used + size));
+                bytes[..self.used].copy_from_slice(&self.bytes[..self.used]);
+                self.bytes = bytes;
+            } else {
+                *self = self.copy(0..self.len(), size);
+            }
+        }
+        let (head, rest) = self.bytes[self.used..][..size].split_at_mut(HEAD);
+        head[..2].copy_from_slice(&(row.key.len() as u16).to_ne_bytes());
+        head[2] = row.value.map_or(DELETED, |_| row.patched.map_or(WHOLE, |_| PATCHED));
+        head[3..].copy_from_slice(&(row.value_len() as u32).to_ne_bytes());
+        rest[..row.key.len()].copy_from_slice(row.key);
+        rest[row.key.len()..row.size()].copy_from_slice(row.value.unwrap_or_default());
+        if let Some((start, end)) = row.patched {
+            let both = [start, end].map(|offset| (offset as u32).to_ne_bytes());
+            rest[row.size()..].copy_from_slice(both.as_flattened());
+        }
+        self.starts.insert(at, self.used as u32);
+        (self.used, self.live) = (self.used + size, self.live + size);
+        self.values += usize::from(row.value.is_some());
+    }
+
+    /// Removes some rows, and returns the bytes of their keys and values.
+    pub fn remove(&mut self, rows: Range<usize>) -> usize {
+        let mut size = 0;
+        for i in rows.clone() {
+            let row = self.row(i);
+            size += row.size();
+            (self.live, self.values) =
+                (self.live - packed_size(row), self.values - usize::from(row.value.is_some()));
+        }
+        self.starts.drain(rows);
+        if self.live == 0 && self.bytes.len() > FULL {
+            *self = Self::with_room(0);
+        }
+        size
+    }
+
+    /// Adds a row at `at`. A large one gets a chunk of its own, so that its neighbours never copy it.
+    pub fn insert(&mut self, at: usize, row: Row) -> Parts {
+        let (len, size, mut parts) = (self.len(), packed_size(row), Parts::new());
+        let start_of = |chunk: &Self| Key::from_slice(chunk.row(0).key);
+        if len == 0 || self.live + size <= FULL {
+            self.put(at, row);
+        } else if at == len {
+            let last = self.row(len - 1);
+            let ascends =
+                self.starts[len - 1] as usize + packed_size(last) == self.used && size < FULL / 8;
+            let mut next = Self::with_room(if ascends { FULL } else { room_for(size) });
+            next.put(0, row);
+            // It takes all later keys, or each of a descending row of them would get a chunk.
+            parts.push((KeyRange::only(last.key).end, next));
+        } else if at == 0 {
+            parts.push((start_of(self), std::mem::replace(self, Self::of(row))));
+        } else if size > FULL / 2 {
+            let right = self.copy(at..len, 0);
+            parts.extend([(Key::from_slice(row.key), Self::of(row)), (start_of(&right), right)]);
+            *self = self.copy(0..at, 0);
+        } else {
+            let (mut left, mut right) = (self.copy(0..len / 2, 0), self.copy(len / 2..len, 0));
+            if at <= len / 2 {
+                left.put(at, row)
+            } else {
+                right.put(at - len / 2, row)
+            }
+            parts.push((start_of(&right), right));
+            *self = left;
+        }
+        parts
+    }
+}
