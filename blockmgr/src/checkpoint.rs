@@ -5,19 +5,25 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::address::{Address, BlockId, SECTOR};
 use crate::extents::Extents;
 use crate::header::{DATA_START, Header, Manifest, SLOTS, SegmentId, Slot};
 use crate::space::Pin;
 use crate::store::BlockManager;
+use crate::sync::sleep;
 use crate::{Result, error};
+
+/// An attached reader may catch a header half written, so it looks this many times.
+const LOOKS_AT_A_LIVE_HEADER: u32 = 8;
 
 /// The last checkpoint known to be in both headers.
 pub(crate) struct Durable {
     header: Header,
-    /// Its pin, then those of later checkpoints whose headers failed halfway.
-    pins: Vec<Arc<Pin>>,
+    /// Its pin, then those of later checkpoints whose headers failed halfway, each with its
+    /// header's sequence.
+    pins: Vec<(u64, Arc<Pin>)>,
     /// The highest sequence that may be on disk.
     sequence: u64,
 }
@@ -43,6 +49,15 @@ impl BlockManager {
         self.durable.lock().header.manifest
     }
 
+    pub(crate) fn header(&self) -> Header {
+        self.durable.lock().header.clone()
+    }
+
+    /// Has the next header's sequence come after this one.
+    pub(crate) fn skip_sequences_through(&self, sequence: u64) {
+        self.durable.lock().sequence = sequence;
+    }
+
     /// Whether both headers surely hold [`BlockManager::manifest`]: no switch has failed since.
     pub fn is_settled(&self) -> bool {
         let durable = self.durable.lock();
@@ -55,7 +70,8 @@ impl BlockManager {
         let size = self.file_size();
         let free = self.read_free_list(&durable.header, size)?;
         self.adopt_space(size, free);
-        durable.pins.push(Arc::new(self.pin()));
+        let sequence = durable.header.sequence;
+        durable.pins.push((sequence, Arc::new(self.pin())));
         self.free(durable.header.free_list);
         Ok(())
     }
@@ -109,12 +125,12 @@ impl BlockManager {
 
         let mut durable = self.durable.lock();
         let next_serial = self.next_serial.load(Relaxed);
-        let header = Header { next_serial, end, free_list, manifest, ..durable.header.clone() };
-        durable.pins.push(Arc::new(pin));
-        self.switch(&mut durable, header)?;
-        let superseded = durable.pins.len() - 1;
-        durable.pins.drain(..superseded);
-        Ok(())
+        let mut header = Header { next_serial, end, free_list, manifest, ..durable.header.clone() };
+        // An open that changes no row says nothing of how the rows are stored.
+        if manifest.root != durable.header.manifest.root {
+            header.settings = self.settings();
+        }
+        self.switch(&mut durable, header, Some(Arc::new(pin)))
     }
 
     /// Writes the last checkpoint's header again, naming `log`. What an open reads may be only in
@@ -123,25 +139,45 @@ impl BlockManager {
         let mut durable = self.durable.lock();
         let mut header = durable.header.clone();
         header.manifest.log = log;
-        self.switch(&mut durable, header)?;
-        durable.pins.truncate(1);
+        let pin = durable.pins.first().map(|(_, pin)| pin.clone());
+        self.switch(&mut durable, header, pin)
+    }
+
+    fn switch(
+        &self,
+        durable: &mut Durable,
+        mut header: Header,
+        pin: Option<Arc<Pin>>,
+    ) -> Result<()> {
+        durable.sequence += 1;
+        header.sequence = durable.sequence;
+        let earlier = durable.pins.len();
+        durable.pins.extend(pin.map(|pin| (header.sequence, pin)));
+        self.changing(|devices| header.write(&devices.file))?;
+        durable.header = header;
+        self.supersede(durable.pins.drain(..earlier));
         Ok(())
     }
 
-    fn switch(&self, durable: &mut Durable, mut header: Header) -> Result<()> {
-        durable.sequence += 1;
-        header.sequence = durable.sequence;
-        self.changing(|devices| header.write(&devices.file))?;
-        durable.header = header;
-        Ok(())
+    fn is_header_whole(&self, offset: u64) -> Result<bool> {
+        for look in 0..if self.is_attached { LOOKS_AT_A_LIVE_HEADER } else { 1 } {
+            if look > 0 {
+                sleep(Duration::from_millis(1 << look));
+            }
+            if let Slot::Valid(_) =
+                self.with_devices(|devices| Slot::read(&devices.file, offset))?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Begins a check of the last checkpoint, as it is on disk.
     pub fn audit(&self) -> Result<Audit<'_>> {
         let durable = self.durable.lock();
         for offset in SLOTS {
-            let slot = self.with_devices(|devices| Slot::read(&devices.file, offset))?;
-            if !matches!(slot, Slot::Valid(_)) {
+            if !self.is_header_whole(offset)? {
                 return Err(error::corrupt(
                     &self.path,
                     offset,
@@ -149,7 +185,8 @@ impl BlockManager {
                 ));
             }
         }
-        let (header, pin) = (durable.header.clone(), durable.pins.first().cloned());
+        let (header, pin) =
+            (durable.header.clone(), durable.pins.first().map(|(_, pin)| pin.clone()));
         drop(durable);
         let seen = self.read_free_list(&header, header.file_end())?;
         let mut audit = Audit { blocks: self, free: seen.bytes(), seen, header, _pin: pin };

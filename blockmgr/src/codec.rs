@@ -2,6 +2,7 @@
 //! method (1), so each block is readable whatever the setting is today.
 
 use std::ops::DerefMut;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nvcache::os::locks::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
@@ -77,6 +78,7 @@ pub struct Codec {
     compression: Compression,
     compressors: Pool<Compressor<'static>>,
     decompressors: Pool<Decompressor<'static>>,
+    has_decoded_zstd: AtomicBool,
 }
 
 impl Codec {
@@ -86,7 +88,12 @@ impl Codec {
             compression,
             compressors: Pool(Mutex::default()),
             decompressors: Pool(Mutex::default()),
+            has_decoded_zstd: AtomicBool::new(false),
         }
+    }
+
+    pub(crate) fn has_decoded_zstd(&self) -> bool {
+        self.has_decoded_zstd.load(Relaxed)
     }
 
     /// The stored form of `raw`. What does not shrink is kept as it is.
@@ -136,7 +143,10 @@ impl Codec {
             }
             ZSTD if len / ZSTD_MAX_RATIO <= body.len() => {
                 let mut raw = B::zeroed(len);
-                let make = || Decompressor::new().ok();
+                let make = || {
+                    self.has_decoded_zstd.store(true, Relaxed);
+                    Decompressor::new().ok()
+                };
                 let got =
                     self.decompressors.with(make, |z| z.decompress_to_buffer(body, &mut raw[..]));
                 (got?.ok()? == len).then_some(raw)

@@ -203,6 +203,14 @@ impl Extents {
         Some(set)
     }
 
+    /// The bytes before `offset`, and the others.
+    pub(crate) fn split_at(&self, offset: u64) -> [Self; 2] {
+        [0..offset, offset..u64::MAX].map(|side| {
+            let parts = self.iter().map(|e| e.start.max(side.start)..e.end.min(side.end));
+            Self::from_sorted(parts.filter(|part| !part.is_empty()).map(Some)).expect("they ascend")
+        })
+    }
+
     /// Adds all of a set that shares no byte with this one.
     pub(crate) fn absorb(&mut self, other: &Self) {
         let overlap = "an extent is freed once";

@@ -41,12 +41,15 @@ impl BlockManager {
 
     /// Takes the free space that a checkpoint has recorded.
     pub(crate) fn adopt_space(&self, size: u64, free: Extents) {
-        let tail = self.space.with(|space| {
-            space.reset(size, free);
-            space.tail()
-        });
+        self.space.with(|space| space.reset(size, free));
         self.report_data_size();
+        self.note_untouched();
+    }
+
+    /// Takes the file's free end for fresh space. No block has been written yet.
+    pub(crate) fn note_untouched(&self) {
         if self.is_direct() {
+            let tail = self.space.with(|space| space.tail());
             self.untouched.store(tail.next_multiple_of(GROWTH_UNIT), Release);
         }
     }

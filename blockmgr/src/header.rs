@@ -4,6 +4,7 @@
 use crate::address::{Address, SECTOR};
 use crate::cipher::Cipher;
 use crate::fs::NamedFile;
+use crate::settings::Settings;
 use crate::wire::Reader;
 use crate::{Error, Result, error};
 
@@ -66,10 +67,12 @@ pub struct Header {
     /// Nothing, sealed with the database's key.
     pub(crate) key_check: Option<[u8; Cipher::OVERHEAD]>,
     pub(crate) manifest: Manifest,
+    pub(crate) settings: Settings,
 }
 
 /// What one copy of the header turned out to be.
 #[derive(Debug, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "there are two, and nearly always valid")]
 pub enum Slot {
     /// A header that this version reads.
     Valid(Header),
@@ -136,6 +139,7 @@ impl Header {
             &self.manifest.spilled.to_le_bytes(),
             &self.manifest.losses.0,
             &[self.manifest.is_appending.into()],
+            &self.settings.encode(),
         ]
         .concat();
         let mut sector = [0; LEN];
@@ -166,6 +170,7 @@ impl Header {
             free_list,
             key_check,
             manifest,
+            settings: Settings::decode(&mut reader)?,
         })
     }
 

@@ -11,6 +11,8 @@
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `pins`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
+//! | `attached` | Readers beside the writer, and the blocks that it keeps for them |
+//! | `settings` | What the blocks were last written with |
 //! | `custody` | Whether the open file is still the database's |
 //! | `scrub` | Zeroing free space |
 //! | [`wire`] | Bounds-checked reading of stored bytes |
@@ -18,10 +20,12 @@
 //! | [`striped`] | State that threads write without sharing a cache line |
 //! | [`error`] | What can go wrong with a file or a block |
 //!
-//! Lock order: the durable state, resizing, and then either the devices or the space. A read that
-//! holds the devices may take the tree's inner latches, to learn what to read ahead.
+//! Lock order: the durable state, what is kept for readers, resizing, and then either the devices
+//! or the space. A read that holds the devices may take the tree's inner latches, to learn what to
+//! read ahead.
 
 mod address;
+mod attached;
 mod checkpoint;
 mod cipher;
 mod codec;
@@ -34,6 +38,7 @@ mod header;
 mod pins;
 mod reader;
 mod scrub;
+mod settings;
 mod space;
 mod store;
 mod stretch;
@@ -51,6 +56,7 @@ pub use error::{Error, Result};
 pub use extents::{Extent, Extents, ROOM_UNIT};
 pub use header::{FORMAT_VERSION, Manifest, SegmentId};
 pub use reader::BlockReader;
+pub use settings::Settings;
 pub use space::{Pin, SpaceStats};
 pub use store::{BlockManager, Config, IoStats};
 pub use tier::{Gauge, Tier};

@@ -4,8 +4,8 @@
 //! with the newest pin, and when that ends it passes to the pin before, unless it is younger than
 //! that one. No step visits every pin.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
 use crate::extents::{Extent, Extents};
@@ -41,6 +41,20 @@ impl Pins {
 
     pub fn held(&self) -> impl Iterator<Item = &Extents> {
         self.pins.values().flat_map(Waiting::values)
+    }
+
+    /// The bytes that would be freed if these pins ended.
+    pub fn bytes_only_for(&self, ids: &BTreeSet<PinId>) -> u64 {
+        let (mut bytes, mut last_other) = (0, None);
+        for (id, waiting) in &self.pins {
+            if ids.contains(id) {
+                let theirs = waiting.iter().filter(|&(first, _)| Some(first) > last_other);
+                bytes += theirs.map(|(_, set)| set.bytes()).sum::<u64>();
+            } else {
+                last_other = Some(id);
+            }
+        }
+        bytes
     }
 
     /// Pins the blocks in use whose serial is below `next_serial`, which never falls.
@@ -118,7 +132,10 @@ mod tests {
                 assert!(!pins.hold(&(0..512), freed));
             }
             for n in 0..30 {
-                pins.unpin(ids[n * step % 30].take().unwrap(), &mut free);
+                let id = ids[n * step % 30].take().unwrap();
+                let foretold = free.bytes() + pins.bytes_only_for(&[id].into());
+                pins.unpin(id, &mut free);
+                assert_eq!(free.bytes(), foretold);
                 let needed =
                     lives.iter().filter(|&life| ids[life.clone()].iter().any(Option::is_some));
                 assert_eq!(pins.bytes(), 512 * needed.count() as u64);

@@ -34,6 +34,15 @@ impl Drop for Pin {
     }
 }
 
+/// Keeps space that was free from being used.
+pub(crate) struct Withheld(Arc<Space>);
+
+impl Drop for Withheld {
+    fn drop(&mut self) {
+        self.0.with(|state| state.free.absorb(&std::mem::take(&mut state.withheld)));
+    }
+}
+
 /// How the data file's bytes are used.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SpaceStats {
@@ -41,7 +50,7 @@ pub struct SpaceStats {
     pub file: u64,
     /// Free for new blocks.
     pub free: u64,
-    /// Freed, but still needed by a checkpoint or a snapshot.
+    /// Freed, but still needed by a checkpoint, a snapshot or an attached reader.
     pub held: u64,
 }
 
@@ -60,7 +69,8 @@ impl Space {
     pub fn with<R>(&self, f: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.state.lock();
         let result = f(&mut state);
-        self.memory.store(state.free.memory() + state.pins.memory(), Relaxed);
+        let memory = state.free.memory() + state.withheld.memory() + state.pins.memory();
+        self.memory.store(memory, Relaxed);
         self.room.store(state.free.room(), Relaxed);
         self.longest.store(state.free.longest(), Relaxed);
         let SpaceStats { file, free, held } = state.stats();
@@ -72,6 +82,18 @@ impl Space {
     /// Pins the blocks in use whose serial is below `next_serial`.
     pub fn pin(self: &Arc<Self>, next_serial: impl FnOnce() -> u64) -> Pin {
         Pin { id: self.with(|state| state.pins.pin(next_serial())), space: self.clone() }
+    }
+
+    /// Withholds all that is free before `end`. Nothing else may be withheld at the time.
+    pub fn withhold(self: &Arc<Self>, end: u64) -> Withheld {
+        self.with(|state| [state.withheld, state.free] = state.free.split_at(end));
+        Withheld(self.clone())
+    }
+
+    /// The bytes that are withheld, or that no pin but these needs.
+    pub fn held_only_by<'a>(&self, pins: impl Iterator<Item = &'a Pin>) -> u64 {
+        let ids = pins.map(|pin| pin.id).collect();
+        self.with(|state| state.withheld.bytes() + state.pins.bytes_only_for(&ids))
     }
 
     /// Free bytes that are sure to be of use.
@@ -96,6 +118,7 @@ impl Space {
 pub(crate) struct State {
     size: u64,
     free: Extents,
+    withheld: Extents,
     /// Set while compacting.
     pub prefer_low: bool,
     pins: Pins,
@@ -107,7 +130,8 @@ impl State {
     }
 
     pub fn stats(&self) -> SpaceStats {
-        SpaceStats { file: self.size, free: self.free.bytes(), held: self.pins.bytes() }
+        let held = self.pins.bytes() + self.withheld.bytes();
+        SpaceStats { file: self.size, free: self.free.bytes(), held }
     }
 
     pub fn reset(&mut self, size: u64, free: Extents) {
@@ -166,7 +190,7 @@ impl State {
 
     /// All that the live tree does not use: to a checkpoint, held blocks are free.
     pub fn unused(&self) -> Vec<Extents> {
-        self.pins.held().chain([&self.free]).cloned().collect()
+        self.pins.held().chain([&self.withheld, &self.free]).cloned().collect()
     }
 
     /// The file has grown.

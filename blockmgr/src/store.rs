@@ -6,11 +6,13 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use crate::address::{Address, BlockId, SECTOR};
+use crate::attached::Kept;
 use crate::checkpoint::Durable;
 use crate::cipher::{Cipher, EncryptionKey};
-use crate::codec::{Codec, Compression};
+use crate::codec::Codec;
 use crate::fs::{Access, Dir, NamedFile, Permissions};
 use crate::header::{DATA_START, Header, Manifest};
+use crate::settings::Settings;
 use crate::space::{Pin, Space, SpaceStats};
 use crate::striped::{Counter, Striped};
 use crate::sync::{Mutex, RwLock};
@@ -22,8 +24,8 @@ const KEY_CHECK_CONTEXT: &[u8] = b"header";
 /// How to open a data file.
 #[derive(Clone, Debug, Default)]
 pub struct Config {
-    /// For new blocks.
-    pub compression: Compression,
+    /// For new blocks. One that is not chosen is what the header records, or else the default.
+    pub settings: Settings,
     /// Whether to bypass the page cache.
     pub direct_io: bool,
     /// Whether to leave the file as it is.
@@ -60,7 +62,10 @@ pub struct BlockManager {
     devices: Striped<RwLock<Option<Arc<Devices>>>>,
     pub(crate) codec: Codec,
     cipher: Option<Arc<Cipher>>,
+    settings: Settings,
     read_only: bool,
+    /// Whether a writer may be using the file too.
+    pub(crate) is_attached: bool,
     direct_io: bool,
     device_sector: u64,
     /// The bytes that readers have read ahead, and still hold.
@@ -75,6 +80,7 @@ pub struct BlockManager {
     /// Under direct I/O, no block in use or being written ends past this. It moves under `resizing`.
     pub(crate) untouched: AtomicU64,
     pub(crate) durable: Mutex<Durable>,
+    pub(crate) kept: Mutex<Vec<Kept>>,
     /// The failed sync, after which nothing more is written.
     halted: OnceLock<Error>,
     io: IoStats,
@@ -100,6 +106,7 @@ impl BlockManager {
             free_list: Address::NONE,
             key_check,
             manifest: Manifest::default(),
+            settings: config.settings,
         };
         let file = dir.open_locked(name, Access::Create(config.permissions), config.direct_io)?;
         file.allocate(0, DATA_START)
@@ -109,13 +116,13 @@ impl BlockManager {
     }
 
     /// Opens and locks a data file at its newest checkpoint, without changing it.
-    /// Call [`BlockManager::amend`] before the first write.
+    /// Call [`BlockManager::take_over`] before the first write.
     pub fn open(dir: &Dir, name: &str, config: &Config) -> Result<Self> {
         let access = if config.read_only { Access::Read } else { Access::Write };
         Self::with_file(dir, dir.open_locked(name, access, config.direct_io)?, config)
     }
 
-    fn with_file(dir: &Dir, file: NamedFile, config: &Config) -> Result<Self> {
+    pub(crate) fn with_file(dir: &Dir, file: NamedFile, config: &Config) -> Result<Self> {
         let path = file.path().to_owned();
         let header = Header::read(&file)?;
         let cipher = cipher_for(dir, config)?;
@@ -130,14 +137,17 @@ impl BlockManager {
             _ => {}
         }
         let size = file.size()? / SECTOR * SECTOR;
+        let settings = config.settings.or(header.settings);
         let devices = Arc::new(Devices { file, tier: None });
         Ok(Self {
             path,
             device_sector: devices.file.sector_size().max(SECTOR),
             devices: Striped::new(|| RwLock::new(Some(devices.clone()))),
-            codec: Codec::new(config.compression),
+            codec: Codec::new(settings.compression.unwrap_or_default()),
             cipher,
+            settings,
             read_only: config.read_only,
+            is_attached: false,
             direct_io: config.direct_io,
             read_ahead: Arc::default(),
             run: u32::from_le_bytes(dir.random()?),
@@ -147,6 +157,7 @@ impl BlockManager {
             size: AtomicU64::new(size),
             untouched: AtomicU64::new(u64::MAX),
             durable: Mutex::new(Durable::new(header)),
+            kept: Mutex::default(),
             halted: OnceLock::new(),
             io: IoStats::default(),
         })
@@ -226,6 +237,16 @@ impl BlockManager {
         self.space.with(|space| space.prefer_low = low);
     }
 
+    /// What new blocks are written with, as far as that has been chosen or recorded.
+    pub fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    /// Whether a block that was compressed with zstd has been read.
+    pub fn has_read_zstd(&self) -> bool {
+        self.codec.has_decoded_zstd()
+    }
+
     /// Whether every read and write waits for the device.
     pub fn is_direct(&self) -> bool {
         self.direct_io
@@ -252,7 +273,8 @@ impl BlockManager {
         self.space.used()
     }
 
-    /// The bytes in freed blocks that a checkpoint or a snapshot still needs. It takes no lock.
+    /// The bytes in freed blocks that a checkpoint, a snapshot or an attached reader still needs.
+    /// It takes no lock.
     #[inline]
     pub fn held(&self) -> u64 {
         self.space.held()

@@ -159,7 +159,8 @@ mod tests {
     fn small_blocks_wait_for_a_flush_and_a_large_one_does_not() {
         let scratch = tempfile::tempdir().unwrap();
         let dir = Dir::new(Arc::new(OsFileSystem), scratch.path()).unwrap();
-        let config = Config { compression: Compression::None, ..Config::default() };
+        let settings = crate::Settings { compression: Some(Compression::None), page_size: None };
+        let config = Config { settings, ..Config::default() };
         BlockManager::create(&dir, "data", &config).unwrap();
         let blocks = BlockManager::open(&dir, "data", &config).unwrap();
         blocks.load_free_space().unwrap();

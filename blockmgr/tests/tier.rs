@@ -8,7 +8,9 @@ use nvcache::{Demand, Key};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 use tierstone_blockmgr::fs::{Dir, OsFileSystem};
-use tierstone_blockmgr::{Address, BlockManager, BlockReader, Compression, Config, Error, Tier};
+use tierstone_blockmgr::{
+    Address, BlockManager, BlockReader, Compression, Config, Error, Settings, Tier,
+};
 
 use Call::{Admit, Invalidate, Lookup, NotifyWrite};
 
@@ -73,7 +75,8 @@ impl Rig {
     fn new(direct_io: bool) -> Result<Self, Error> {
         let scratch = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let dir = Dir::new(Arc::new(OsFileSystem), scratch.path())?;
-        let config = Config { compression: Compression::None, direct_io, ..Config::default() };
+        let settings = Settings { compression: Some(Compression::None), page_size: None };
+        let config = Config { settings, direct_io, ..Config::default() };
         BlockManager::create(&dir, "data", &config)?;
         let blocks = BlockManager::open(&dir, "data", &config)?;
         let tier = Arc::new(Recorder::default());

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tierstone_blockmgr::{BlockManager, Error, Result};
 
-use crate::cache::{Cache, Parts};
+use crate::cache::{Cache, Parts, bequeath, inherit};
 use crate::config::Config;
 use crate::memory::{Gauge, Memory};
 use crate::mend::{free_orphans, load_losses};
@@ -68,9 +68,21 @@ impl AsRef<Reader> for Tree {
 impl Tree {
     /// The tree of the block manager's last checkpoint. No page is read yet.
     pub fn new(blocks: Arc<BlockManager>, config: Config) -> Result<Self> {
+        Self::beside(None, blocks, config)
+    }
+
+    /// The same, but it shares the budget of an `earlier` tree of that file, and the pages in memory
+    /// that they have in common. Both must be read-only then.
+    pub fn beside(
+        earlier: Option<&Self>,
+        blocks: Arc<BlockManager>,
+        config: Config,
+    ) -> Result<Self> {
+        assert!(earlier.is_none_or(|earlier| earlier.read_only && config.read_only));
         let (manifest, page_size) = (blocks.manifest(), config.page_size);
         let losses = load_losses(&blocks, manifest.losses)?;
-        let memory = Arc::new(Memory::new(config.cache_size));
+        let memory = earlier.map(|earlier| earlier.parts.memory.clone());
+        let memory = memory.unwrap_or_else(|| Arc::new(Memory::new(config.cache_size)));
         let parts = Parts {
             needs_maintenance: Arc::default(),
             mvcc: Arc::new(Mvcc::new(
@@ -83,6 +95,10 @@ impl Tree {
             memory,
         };
         let cache = Arc::new(Cache::new(&parts, blocks, page_size));
+        if let Some(earlier) = earlier {
+            cache.join(&earlier.cache);
+            inherit(&cache, &parts, &earlier.parts);
+        }
         let reconciler = Arc::new(Reconciler::new(&parts, cache.clone(), config));
         let checkpointer =
             Arc::new(Checkpointer::new(reconciler.clone(), config.freeze_after, &manifest));
@@ -359,8 +375,12 @@ impl Tree {
     pub fn release_cache(&self) {
         let Parts { mvcc, nodes, memory, .. } = &self.parts;
         let (_lock, _gate) = (self.lock_checkpoint(), self.cache.storage().gate().write());
-        let was_large = self.cache.room().resident() > 8 << 20;
+        let has_heirs = self.cache.leave_family();
+        let was_large = !has_heirs && self.cache.room().resident() > 8 << 20;
         self.cache.close();
+        if has_heirs {
+            bequeath(&self.parts);
+        }
         nodes.unlink_all(nodes.top());
         let first = mvcc.frozen().listed_from(0);
         for tree in std::iter::successors(first, |tree| mvcc.frozen().listed_from(tree.id + 1)) {

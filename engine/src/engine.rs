@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tierstone_btree::Tree;
 
-use crate::admin::Compactor;
+use crate::admin::{Compactor, guess_compression};
 use crate::catalog::Catalog;
 use crate::commit::{Committer, Request};
 use crate::counts::Counts;
@@ -28,6 +28,7 @@ pub(crate) struct Engine {
     pub offload: Offload,
     pub running: Running,
     pub counts: Arc<Counts>,
+    /// As they were given, without what they leave to the database.
     pub options: Options,
     pub health: Arc<Health>,
     pub tree: Arc<Tree>,
@@ -42,10 +43,32 @@ impl Engine {
     /// With `skipped`, a read-only open goes on past damage, and notes it there.
     pub fn open(options: &Options, path: &Path, skipped: Option<&mut Skipped>) -> Result<Self> {
         options.validate()?;
-        let files = Arc::new(Files::open(options, path, skipped.is_some())?);
-        let blocks = files.blocks().clone();
+        Self::start(options, Files::open(options, path, skipped.is_some())?, None, skipped)
+    }
+
+    pub fn attach(options: &Options, path: &Path) -> Result<Self> {
+        options.validate()?;
+        let options = &options.clone().read_only(true);
+        Self::start(options, Files::attach(options, path)?, None, None)
+    }
+
+    /// Attaches again, with the same cache.
+    pub fn refresh(&self) -> Result<Self> {
+        self.health.check_open()?;
+        let files = self.running.files().attach_again(&self.options)?;
+        Self::start(&self.options, files, Some(&self.tree), None)
+    }
+
+    fn start(
+        options: &Options,
+        files: Files,
+        earlier: Option<&Tree>,
+        skipped: Option<&mut Skipped>,
+    ) -> Result<Self> {
+        let (blocks, files) = (files.blocks().clone(), Arc::new(files));
+        let (chosen, options) = (options.clone(), &options.clone().inheriting(blocks.settings()));
         let health = Arc::new(Health::new(options.blocks.read_only));
-        let tree = Arc::new(Tree::new(blocks.clone(), options.tree()).lift()?);
+        let tree = Arc::new(Tree::beside(earlier, blocks.clone(), options.tree()).lift()?);
         let log = Arc::new(files.new_log());
         let catalog = Catalog::new(tree.clone(), health.clone(), files.path());
         let committer = Arc::new(Committer::new(
@@ -85,7 +108,7 @@ impl Engine {
             checkpointer.clone(),
             background,
         )?;
-        let (options, counts) = (options.clone(), Arc::<Counts>::default());
+        let (options, counts) = (chosen, Arc::<Counts>::default());
         Ok(Self {
             offload: Offload::new(
                 tree.clone(),
@@ -119,9 +142,13 @@ impl Engine {
 
     /// `options`, for writing a copy of this database that is as private as it is.
     pub fn options_for_copy(&self, options: &Options) -> Result<Options> {
-        let mut options = options.clone();
+        let blocks = self.running.files().blocks();
+        let mut options = options.clone().inheriting(blocks.settings());
+        if options.inherits_settings() && options.blocks.settings.compression.is_none() {
+            options = options.compression(guess_compression(&self.tree, blocks));
+        }
         options.fs = self.options.fs.clone();
-        options.blocks.permissions = Some(self.running.files().blocks().permissions().lift()?);
+        options.blocks.permissions = Some(blocks.permissions().lift()?);
         Ok(options)
     }
 
@@ -160,6 +187,7 @@ impl Engine {
                 file_bytes: space.file,
                 used_bytes: space.file - space.free - space.held,
                 held_bytes: space.held,
+                attached_bytes: files.blocks().held_for_readers().min(space.held),
                 free_bytes: space.free,
                 reserve_bytes: self.committer.reserve().needed().min(space.free),
                 spilled_bytes: tree.spilled,

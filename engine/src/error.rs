@@ -101,11 +101,13 @@ pub enum Error {
     },
 
     /// The database is already open.
-    #[error("{} is already open, in this process or another", path.display())]
+    #[error("{} is already open, in {}", path.display(), process(*holder))]
     #[non_exhaustive]
     Locked {
         /// The database's directory.
         path: PathBuf,
+        /// The id of a process that has it open, unless that is on another host or hidden from this one.
+        holder: Option<u32>,
     },
 
     /// The file system cannot bypass the page cache.
@@ -152,7 +154,7 @@ pub enum Error {
     #[error("the database was opened before this process forked: open it after the fork")]
     Forked,
 
-    /// A write to a database that was opened read-only.
+    /// A write to a database that was opened read-only, or attached to.
     #[error("the database was opened read-only")]
     ReadOnly,
 
@@ -247,6 +249,14 @@ pub enum Error {
     },
 }
 
+fn process(id: Option<u32>) -> String {
+    match id {
+        Some(id) if id == std::process::id() => format!("this process ({id})"),
+        Some(id) => format!("process {id}"),
+        None => "this process or another".into(),
+    }
+}
+
 /// The [`Error`] becomes the inner error, under the nearest kind.
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
@@ -312,7 +322,7 @@ impl From<BlockError> for Lifted {
             BlockError::NewerFormat { path, found } => newer_format(&path, found),
             BlockError::NotFound { path } => Error::NotFound { path },
             BlockError::FileLost { path } => Error::FileLost { path },
-            BlockError::Locked { path } => Error::Locked { path },
+            BlockError::Locked { path } => Error::Locked { path, holder: None },
             BlockError::DirectIoUnsupported { path } => Error::DirectIoUnsupported { path },
             BlockError::KeyRequired { path } => Error::KeyRequired { path },
             BlockError::WrongKey { path } => Error::WrongKey { path },

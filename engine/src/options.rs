@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nvcache::Tier;
-use tierstone_blockmgr::EncryptionKey;
 use tierstone_blockmgr::fs::{FileSystem, OsFileSystem};
+use tierstone_blockmgr::{EncryptionKey, Settings};
 
 use crate::compression::Compression;
 use crate::durability::Durability;
@@ -27,7 +27,9 @@ use crate::error::{self, Result};
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Options {
+    /// Its settings are only those that were chosen. [`Options::blocks`] adds the defaults.
     pub(crate) blocks: tierstone_blockmgr::Config,
+    keeps_settings: bool,
     pub(crate) tier: Option<Tier>,
     pub(crate) cache_size: u64,
     pub(crate) least_cache_size: u64,
@@ -50,6 +52,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             blocks: tierstone_blockmgr::Config::default(),
+            keeps_settings: false,
             tier: None,
             cache_size: 256 << 20,
             least_cache_size: 1 << 20,
@@ -85,7 +88,7 @@ impl Options {
 
     /// How new blocks are compressed. The default is LZ4.
     pub fn compression(mut self, compression: Compression) -> Self {
-        self.blocks.compression = compression.for_blocks();
+        self.blocks.settings.compression = Some(compression.for_blocks());
         self
     }
 
@@ -108,6 +111,8 @@ impl Options {
     }
 
     /// Whether to change no byte of the database. A log left by a crash is replayed into memory.
+    /// Such opens share the database with each other, and keep a writer out, which
+    /// [`attach`](Self::attach) does not.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.blocks.read_only = read_only;
         self
@@ -129,7 +134,15 @@ impl Options {
     /// The size of new leaf pages before compression, from 1 KiB to 64 KiB. The default is 8 KiB.
     /// Smaller pages make cache misses cheaper, and larger ones compress better.
     pub fn page_size(mut self, bytes: u32) -> Self {
-        self.page_size = bytes;
+        (self.page_size, self.blocks.settings.page_size) = (bytes, Some(bytes));
+        self
+    }
+
+    /// Whether a compression or a page size that is not set here is the one that the database was
+    /// last written with, in place of the default. For a copy, that database is the original. It is
+    /// off by default, but a read-only or attached database always does so for its backups.
+    pub fn keep_settings(mut self, keep: bool) -> Self {
+        self.keeps_settings = keep;
         self
     }
 
@@ -174,6 +187,30 @@ impl Options {
         }
     }
 
+    /// Whether the settings that were not chosen are left to the database.
+    pub(crate) fn inherits_settings(&self) -> bool {
+        self.keeps_settings || self.blocks.read_only
+    }
+
+    pub(crate) fn blocks(&self) -> tierstone_blockmgr::Config {
+        let mut config = self.blocks.clone();
+        if !self.inherits_settings() {
+            let compression = Some(Compression::default().for_blocks());
+            config.settings =
+                config.settings.or(Settings { compression, page_size: Some(self.page_size) });
+        }
+        config
+    }
+
+    /// These, with what they leave to a database taken from its `settings`.
+    pub(crate) fn inheriting(mut self, settings: Settings) -> Self {
+        if self.inherits_settings() {
+            self.blocks.settings = self.blocks.settings.or(settings);
+            self.page_size = self.blocks.settings.page_size.unwrap_or(self.page_size);
+        }
+        self
+    }
+
     pub(crate) fn tree(&self) -> tierstone_btree::Config {
         tierstone_btree::Config {
             cache_size: self.cache_size,
@@ -198,7 +235,8 @@ impl Options {
             format!(
                 "max_transaction_size is {max_transaction_size} bytes, and must be from 1 byte to 2 GiB"
             )
-        } else if let tierstone_blockmgr::Compression::Zstd(level @ 23..) = self.blocks.compression
+        } else if let Some(tierstone_blockmgr::Compression::Zstd(level @ 23..)) =
+            self.blocks.settings.compression
         {
             format!("the zstd level is {level}, and must be at most 22")
         } else {

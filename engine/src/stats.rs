@@ -96,8 +96,10 @@ statistics! {
         file_bytes,
         /// Bytes in live blocks and headers.
         used_bytes,
-        /// Bytes in old blocks that the last checkpoint or a snapshot still needs.
+        /// Bytes in old blocks that the last checkpoint, a snapshot or an attached reader still needs.
         held_bytes,
+        /// Of the held bytes, those that only attached readers need.
+        attached_bytes,
         /// Bytes that new blocks can take.
         free_bytes,
         /// Of the free bytes, those that are kept for the next checkpoint, and for deleting rows on

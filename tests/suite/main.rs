@@ -2,6 +2,8 @@
 
 mod admin;
 mod asynchronous;
+mod attach;
+mod attached_cache;
 mod back_pressure;
 mod basics;
 mod bulk;
@@ -32,6 +34,7 @@ mod privacy;
 mod process_limits;
 mod recovery;
 mod serializable;
+mod settings;
 mod shrinking;
 mod spills;
 mod tables;

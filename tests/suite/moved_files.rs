@@ -237,8 +237,8 @@ fn a_new_file_that_another_host_renames_after_the_listing_gives_locked() {
     sim.process().create_dir(DIR.as_ref()).unwrap();
     sim.tamper(DIR, "new.tierstone", Some(Vec::new()));
     let open = || drop(assert_fails!(sim.options(small()).open(DIR), Error::Locked { .. }));
-    // By then the directory has been created, opened, locked and listed.
-    sim.pause((Call::Other, 4), open, || sim.tamper(DIR, "new.tierstone", None));
+    // By then the directory has been created, opened, searched, locked and listed.
+    sim.pause((Call::Other, 5), open, || sim.tamper(DIR, "new.tierstone", None));
 }
 
 /// Release 1 takes that lock and no other.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use nvcache::os::locks::Mutex;
 
-use super::{Access, Directory, FileSystem, NamedFile};
+use super::{Access, Directory, FileSystem, Lock, NamedFile};
 use crate::{Error, Result, error};
 
 /// An open directory. Its clones share one handle, and so one lock.
@@ -73,6 +73,11 @@ impl Dir {
         self.handle.lock().clone().ok_or(Error::Closed)
     }
 
+    /// One that is closed by itself. The lock lasts until both are.
+    pub fn share(&self) -> Result<Self> {
+        Ok(Self { handle: Arc::new(Mutex::new(Some(self.handle()?))), ..self.clone() })
+    }
+
     /// Lets go of the directory and its lock, for all clones.
     pub fn close(&self) {
         let handle = self.handle.lock().take();
@@ -90,9 +95,19 @@ impl Dir {
         })
     }
 
-    /// Takes the directory's lock, which keeps out the other users on this host.
-    pub fn lock(&self) -> Result<()> {
-        self.locking(&self.path, self.handle()?.lock())
+    /// Takes the directory's lock, which only this host sees, or changes its kind.
+    pub fn lock(&self, kind: Lock) -> Result<()> {
+        self.locking(&self.path, self.handle()?.lock(kind))
+    }
+
+    /// Takes its second lock, which tells [`Dir::holder`] who has it.
+    pub fn sign(&self, kind: Lock) -> Result<()> {
+        self.locking(&self.path, self.handle()?.sign(kind))
+    }
+
+    /// The process that keeps others out, if that can be found out.
+    pub fn holder(&self) -> Option<u32> {
+        self.handle().ok()?.holder()
     }
 
     /// The names of its files, sorted.

@@ -8,6 +8,7 @@
 mod aio;
 mod dir;
 mod direct;
+mod holder;
 mod lock;
 mod mapping;
 mod named;
@@ -37,6 +38,15 @@ pub enum Access {
     /// Reading and writing a new file. It is an error if one exists. Without permissions, it gets
     /// those of any new file of this process.
     Create(Option<Permissions>),
+}
+
+/// A kind of lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lock {
+    /// It keeps out all others.
+    Exclusive,
+    /// It keeps out only an exclusive one.
+    Shared,
 }
 
 /// Which file a name or a handle stands for, and who may use it.
@@ -76,9 +86,20 @@ pub trait Directory: Send + Sync {
     /// Makes its entries durable. It opens nothing, so any failure is the sync's own.
     fn sync(&self) -> io::Result<()>;
     /// Locks it until it is dropped, or fails with `ErrorKind::WouldBlock`. Only this host may see it.
-    fn lock(&self) -> io::Result<()>;
+    /// A second call changes the lock's kind, and may lose the lock if it fails.
+    fn lock(&self, kind: Lock) -> io::Result<()>;
     /// Opens the directory that holds it, unless it is the root.
     fn parent(&self) -> io::Result<Option<Box<dyn Directory>>>;
+
+    /// Takes a second lock, which names this process, where the system has such a thing.
+    fn sign(&self, _: Lock) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// The process that has signed it or locked it exclusively, if that can be found out.
+    fn holder(&self) -> Option<u32> {
+        None
+    }
 }
 
 /// One file. Its bytes and its size are durable only after [`File::sync`].
@@ -94,6 +115,11 @@ pub trait File: Send + Sync {
     /// Locks it, for every host, until it is dropped, or fails with `ErrorKind::WouldBlock`. Files
     /// that are open only for reading can share the lock.
     fn lock(&self) -> io::Result<()>;
+    /// Sets one of 2⁶⁰ marks, until it is dropped. Any number of open files can set the same one.
+    /// This call and the next fail with `ErrorKind::Unsupported` where there are no marks.
+    fn mark(&self, mark: u64) -> io::Result<()>;
+    /// One of `marks` that another open file has set, if there is any.
+    fn find_mark(&self, marks: Range<u64>) -> io::Result<Option<u64>>;
     /// Gives the bytes from `from` to `to` real space, growing the file with zeros if need be.
     fn allocate(&self, from: u64, to: u64) -> io::Result<()>;
     /// Shortens the file.

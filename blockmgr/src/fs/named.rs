@@ -24,6 +24,14 @@ impl NamedFile {
         self.file.lock()
     }
 
+    pub(crate) fn mark(&self, mark: u64) -> Result<()> {
+        self.named("lock", self.file.mark(mark))
+    }
+
+    pub(crate) fn find_mark(&self, marks: Range<u64>) -> Result<Option<u64>> {
+        self.named("look for readers of", self.file.find_mark(marks))
+    }
+
     /// The file's path.
     pub fn path(&self) -> &Path {
         &self.path

@@ -11,7 +11,7 @@ use rustix::fs::{AtFlags, CWD, Mode, OFlags, Stat};
 use rustix::io::retry_on_intr;
 
 use super::os_file::OsFile;
-use super::{Access, Directory, File, FileSystem, Permissions, Status};
+use super::{Access, Directory, File, FileSystem, Lock, Permissions, Status, holder, lock};
 
 /// The real file system.
 #[derive(Clone, Copy, Debug, Default)]
@@ -62,8 +62,7 @@ impl OsDirectory {
 
 impl Drop for OsDirectory {
     fn drop(&mut self) {
-        // Closing is not enough: a child between fork and exec shares the descriptor.
-        let _ = self.handle.get().and_then(fs::File::unlock);
+        let _ = self.handle.get().map(lock::release);
     }
 }
 
@@ -126,8 +125,16 @@ impl Directory for OsDirectory {
         self.handle.get()?.sync_all()
     }
 
-    fn lock(&self) -> io::Result<()> {
-        Ok(self.handle.get()?.try_lock()?)
+    fn lock(&self, kind: Lock) -> io::Result<()> {
+        lock::set_whole(self.handle.get()?, kind)
+    }
+
+    fn sign(&self, kind: Lock) -> io::Result<()> {
+        holder::sign(self.handle.get()?, kind)
+    }
+
+    fn holder(&self) -> Option<u32> {
+        holder::find(self.handle.get().ok()?)
     }
 
     fn parent(&self) -> io::Result<Option<Box<dyn Directory>>> {

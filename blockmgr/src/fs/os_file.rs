@@ -10,10 +10,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use nvcache::os::{Unshared, check_file_size_limit};
 
 use super::direct::Direct;
-use super::lock::{self, Lock};
 use super::mapping::Mapping;
 use super::os::status_of;
-use super::{Access, File, Status};
+use super::{Access, File, Lock, Status, lock};
+
+/// Part of the format: every release must lock the same bytes.
+const LOCKED_BYTE: u64 = 1 << 62;
+const FIRST_MARK: u64 = LOCKED_BYTE + (1 << 60);
 
 pub(super) struct OsFile {
     file: Unshared,
@@ -58,9 +61,8 @@ impl Drop for OsFile {
             #[cfg(target_os = "linux")]
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
-        // Closing is not enough: a child between fork and exec shares the descriptor.
         if self.locked.load(Relaxed) {
-            let _ = lock::set(file, Lock::Released);
+            lock::release(file);
         }
     }
 }
@@ -74,6 +76,11 @@ fn fallocate(file: &fs::File, from: u64, to: u64) -> io::Result<()> {
 #[cfg(not(target_os = "linux"))]
 fn fallocate(_: &fs::File, _: u64, _: u64) -> io::Result<()> {
     Err(ErrorKind::Unsupported.into())
+}
+
+/// On Linux, a file system that refuses ranges has no locks, and the directory's has to do.
+fn lock_without_ranges(file: &fs::File, kind: Lock) -> io::Result<()> {
+    if cfg!(target_os = "linux") { Ok(()) } else { lock::set_whole(file, kind) }
 }
 
 impl File for OsFile {
@@ -106,7 +113,23 @@ impl File for OsFile {
 
     fn lock(&self) -> io::Result<()> {
         let kind = if self.access == Access::Read { Lock::Shared } else { Lock::Exclusive };
-        lock::set(self.file.get()?, kind).inspect(|()| self.locked.store(true, Relaxed))
+        self.locked.store(true, Relaxed);
+        match lock::set(self.file.get()?, LOCKED_BYTE..LOCKED_BYTE + 1, Some(kind)) {
+            Err(e) if e.kind() == ErrorKind::Unsupported => {
+                lock_without_ranges(self.file.get()?, kind)
+            }
+            other => other,
+        }
+    }
+
+    fn mark(&self, mark: u64) -> io::Result<()> {
+        self.locked.store(true, Relaxed);
+        lock::set(self.file.get()?, FIRST_MARK + mark..FIRST_MARK + mark + 1, Some(Lock::Shared))
+    }
+
+    fn find_mark(&self, marks: Range<u64>) -> io::Result<Option<u64>> {
+        let bytes = FIRST_MARK + marks.start..FIRST_MARK + marks.end;
+        Ok(lock::find(self.file.get()?, bytes)?.map(|byte| byte - FIRST_MARK))
     }
 
     fn allocate(&self, from: u64, to: u64) -> io::Result<()> {

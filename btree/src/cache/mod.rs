@@ -6,13 +6,15 @@
 mod admission;
 mod descend;
 mod evict;
+mod family;
 mod fetch;
 mod fetch_spilled;
+mod inherit;
 mod layers;
 mod room;
 mod storage;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use tierstone_blockmgr::striped::Counter;
 use tierstone_blockmgr::{Address, BlockManager, BlockReader, Result};
@@ -21,10 +23,12 @@ use self::admission::Admission;
 pub(crate) use self::admission::Keep;
 use self::descend::Descent;
 use self::evict::Clock;
+use self::family::Family;
 use self::fetch::Fetcher;
 pub(crate) use self::fetch::unread_siblings;
 pub(crate) use self::fetch_spilled::Found;
 use self::fetch_spilled::{Fetched, SpilledFetcher};
+pub(crate) use self::inherit::{bequeath, inherit};
 pub(crate) use self::layers::{Damage, LeafReader, Spilled, spill_blocks};
 use self::room::Room;
 pub(crate) use self::storage::Storage;
@@ -64,6 +68,8 @@ pub(crate) struct Cache {
     fetcher: Fetcher,
     spilled: SpilledFetcher,
     clock: Clock,
+    /// The caches that share its budget, once there is another.
+    family: OnceLock<Arc<Family>>,
     memory: Arc<Memory>,
 }
 
@@ -79,6 +85,7 @@ impl Cache {
             fetcher: Fetcher::new(memory.clone(), storage.clone(), admission.clone()),
             spilled: SpilledFetcher::new(parts, storage.clone(), admission, page_size),
             clock: Clock::new(parts, storage.clone(), room.clone()),
+            family: OnceLock::new(),
             room,
             storage,
             memory,
@@ -193,9 +200,23 @@ impl Cache {
     #[inline]
     pub fn make_room(&self) {
         if self.room.is_full() {
-            self.clock.evict();
+            match self.family.get() {
+                Some(family) => family.evict(),
+                None => self.clock.evict(),
+            }
         }
         self.memory.limit_retired();
+    }
+
+    /// Has each of two caches that were given the same memory evict for the other too.
+    pub fn join(self: &Arc<Self>, earlier: &Arc<Self>) {
+        let family = earlier.family.get_or_init(|| Family::of(earlier));
+        self.family.get_or_init(|| family.clone()).add(self);
+    }
+
+    /// Stops sharing its budget, and returns whether others still do.
+    pub fn leave_family(&self) -> bool {
+        self.family.get().is_some_and(|family| family.remove(self))
     }
 
     /// Whether eviction alone cannot make room, because overlays keep their parents in memory.

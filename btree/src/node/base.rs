@@ -4,7 +4,7 @@
 //! without their neighbours. An excerpt says nothing of the keys that it lacks.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
 
 use smallvec::SmallVec;
 
@@ -50,6 +50,8 @@ pub(crate) struct Base {
     heats: [Heat; HEATS],
     /// From a row to its heat.
     shift: u8,
+    /// How many trees have it besides the first.
+    sharers: AtomicU32,
     charge: Option<Charge>,
 }
 
@@ -70,11 +72,25 @@ impl Base {
 
     fn with_charge(page: Page, charge: Option<Charge>) -> Shared<Self> {
         let shift = page.count().div_ceil(HEATS).next_power_of_two().ilog2() as u8;
-        Shared::new(Self { page, heats: Default::default(), shift, charge })
+        Shared::new(Self {
+            page,
+            heats: Default::default(),
+            shift,
+            sharers: AtomicU32::new(0),
+            charge,
+        })
     }
 
-    /// Ends its charge, and returns its memory.
+    /// Counts one more tree that has it. The caller holds the latch of a leaf that has it now.
+    pub fn share(&self) {
+        self.sharers.fetch_add(1, Relaxed);
+    }
+
+    /// Ends its charge and returns its memory, unless another tree still has it.
     pub fn release(&self) -> u64 {
+        if self.sharers.fetch_update(Relaxed, Relaxed, |n| n.checked_sub(1)).is_ok() {
+            return 0;
+        }
         self.charge.as_ref().map_or(0, Charge::release)
     }
 

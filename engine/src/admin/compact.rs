@@ -119,7 +119,8 @@ impl Shrink for Compactor {
             Ok(self.requested.try_lock().is_some() && pace())
         };
         self.checkpointer.checkpoint()?;
-        if !self.tree.has_frozen_snapshot() && !self.rewrite_leaves(pause)? {
+        let is_held = self.tree.has_frozen_snapshot() || self.blocks.held_for_readers() > 0;
+        if !is_held && !self.rewrite_leaves(pause)? {
             return Ok(false);
         }
         self.checkpointer.checkpoint()?;

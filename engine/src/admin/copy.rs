@@ -4,7 +4,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use tierstone_blockmgr::fs::Dir;
+use tierstone_blockmgr::fs::{Dir, Lock};
 use tierstone_blockmgr::{BlockManager, Config};
 use tierstone_btree::Tree;
 
@@ -43,8 +43,8 @@ pub(super) fn write_copy(
     options.validate()?;
     let dir = Dir::create(options.fs.clone(), path).lift()?;
     check_empty(&dir, &[])?;
-    dir.lock().lift()?;
-    let config = Config { direct_io: false, read_only: false, ..options.blocks.clone() };
+    dir.lock(Lock::Exclusive).lift()?;
+    let config = Config { direct_io: false, read_only: false, ..options.blocks() };
     let blocks = BlockManager::create(&dir, PARTIAL_FILE, &config).lift().map_err(not_halted)?;
     let (blocks, mut name) = (Arc::new(blocks), PARTIAL_FILE);
     let build = || {

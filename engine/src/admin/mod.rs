@@ -17,7 +17,7 @@ mod copy;
 mod salvage;
 mod verify;
 
-pub(crate) use self::backup::backup;
+pub(crate) use self::backup::{backup, guess_compression};
 pub(crate) use self::bulk::{BulkLoad, Start};
 pub(crate) use self::compact::Compactor;
 pub(crate) use self::salvage::salvage;

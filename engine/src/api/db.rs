@@ -248,6 +248,18 @@ impl Db {
         Snapshot::new(&self.engine)
     }
 
+    /// A later state of a database that came from [`Options::attach`], with every commit that was
+    /// acknowledged before this call. This one stays as it is, and each is closed by itself. They share
+    /// one cache, and the pages in it that have not changed.
+    ///
+    /// # Errors
+    ///
+    /// Those of `attach`, [`Error::FileLost`] if the data file has been removed or replaced, or
+    /// [`Error::InvalidInput`] if this database is not attached.
+    pub fn refresh(&self) -> Result<Self> {
+        self.engine.get()?.refresh().map(Self::new)
+    }
+
     /// Makes every commit so far survive a power loss.
     ///
     /// # Errors
@@ -285,7 +297,9 @@ impl Db {
 
     /// Copies the database as it is now into the new or empty directory `path`, while others read
     /// and write. The copy is compact and durable, and opens like the original, with the same key.
-    /// It has the data file's mode, and its owner if this process may give that.
+    /// It has the data file's mode, and its owner if this process may give that. It has the
+    /// compression and the page size that this database writes with. If it is read-only or attached,
+    /// those are what it was last written with, unless its options name others.
     ///
     /// # Errors
     ///

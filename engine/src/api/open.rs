@@ -1,4 +1,4 @@
-//! The two calls that take [`Options`] to a directory.
+//! The calls that take [`Options`] to a directory.
 
 use std::path::Path;
 
@@ -18,7 +18,7 @@ impl Options {
     ///
     /// | Cause | Errors |
     /// | --- | --- |
-    /// | It is open already | [`Error::Locked`] |
+    /// | It is open already, unless both opens are read-only | [`Error::Locked`] |
     /// | It is missing, and `read_only` or `create` forbids making it | [`Error::NotFound`] |
     /// | A setting | [`Error::InvalidInput`], [`Error::DirectIoUnsupported`], [`Error::Tier`] |
     /// | The key | [`Error::KeyRequired`], [`Error::WrongKey`], [`Error::NotEncrypted`] |
@@ -26,6 +26,36 @@ impl Options {
     /// | The disk | [`Error::Io`], [`Error::DiskFull`], [`Error::Halted`] |
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Db> {
         Engine::open(self, path.as_ref(), None).map(Db::new)
+    }
+
+    /// Reads the database in the directory `path`, which a writer in this process or another may have
+    /// open. The result is read-only and never changes: it has every commit that was acknowledged
+    /// before this call or, under [`Durability::Checkpoint`](crate::Durability::Checkpoint), the last
+    /// checkpoint. It may also have commits that are logged and still wait for their sync.
+    /// [`Db::refresh`] gives a later state.
+    ///
+    /// The writer never waits for it, and may close, crash and reopen meanwhile. It keeps the blocks
+    /// of this state until this is closed or its process ends. The log since the last checkpoint is
+    /// replayed into memory. No write permission is needed, and no [`tier`](Self::tier) is used.
+    ///
+    /// ```
+    /// # fn main() -> tierstone::Result<()> {
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// let db = tierstone::Db::open(dir.path())?;
+    /// db.put("tea", "3")?;
+    /// let view = tierstone::Options::new().attach(dir.path())?;
+    /// db.put("tea", "4")?;
+    /// assert_eq!(view.refresh()?.get("tea")?.unwrap(), "4");
+    /// assert_eq!(view.get("tea")?.unwrap(), "3");
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Those of a read-only [`open`](Self::open). It gives [`Error::Locked`] only if release 1 has the
+    /// database open, while it is being created, or beside a writer on a system other than Linux.
+    pub fn attach(&self, path: impl AsRef<Path>) -> Result<Db> {
+        Engine::attach(self, path.as_ref()).map(Db::new)
     }
 
     /// Copies all that can still be read of the damaged database in `from` into the new or empty

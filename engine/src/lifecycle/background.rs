@@ -136,6 +136,7 @@ impl Background {
             let left =
                 interval.map_or(Duration::MAX, |interval| interval.saturating_sub(last.elapsed()));
             if !left.is_zero() && !self.checkpointer.is_due() {
+                self.checkpointer.blocks().forget_departed_readers();
                 self.shrink_if_idle(&mut watch);
                 let poll = if watch.quiet_for() < IDLE { WHILE_BUSY } else { IDLE };
                 // Shrinking may have used up the signal of a close.

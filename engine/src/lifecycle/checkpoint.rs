@@ -102,6 +102,7 @@ impl Checkpointer {
             _ => self.health.check_writable()?,
         }
         self.halt_if_hopeless(self.files.check_present())?;
+        self.blocks.forget_departed_readers();
         let lost_log = self.log.find_loss()?;
         let mut commit = self.halt_if_hopeless(self.write_checkpoint(occasion))?;
         if self.mend() {

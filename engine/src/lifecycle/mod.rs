@@ -10,6 +10,7 @@
 //! sound. After that it trusts nothing that it merely read: the header is written again, and what
 //! the log held goes into a checkpoint. Closing lets go of the threads and files even if it fails.
 
+mod attach;
 mod background;
 mod checkpoint;
 mod files;

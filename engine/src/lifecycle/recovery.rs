@@ -48,11 +48,12 @@ impl<'a> Recovery<'a> {
     /// Replays the log, and then deletes the rows of any bulk load that did not finish.
     pub fn run(mut self, files: &Files, catalog: &Catalog) -> Result<()> {
         if let Some(replay) = files.replay() {
+            let after = replay.after;
             match (replay.run(|decoded| self.redo(decoded)), &mut self.skipped) {
                 (Err(error), Some(skipped)) => skipped.log = Some(error),
                 (result, _) => result?,
             }
-            tracing::info!(commits = self.tree.visible().0 - replay.after.0, "replayed the log");
+            tracing::info!(commits = self.tree.visible().0 - after.0, "replayed the log");
         }
         match self.undo_unfinished_loads(catalog) {
             // The salvage meets the same damage in the catalog, and reports it.

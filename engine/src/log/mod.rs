@@ -11,16 +11,19 @@
 
 mod batch;
 mod group;
+mod live;
 mod payload;
 mod record;
 mod replay;
 mod segment;
+mod window;
 mod writer;
 mod writing;
 
 pub(crate) use self::batch::Batch;
 pub use self::batch::{Decoded, Logged};
 pub(crate) use self::group::Ticket;
+pub(crate) use self::live::{LiveLog, Survey};
 pub(crate) use self::payload::Record;
 #[cfg(feature = "internal-testing")]
 pub use self::record::{Head, Place};

@@ -3,97 +3,17 @@
 //! The log ends before the first commit that has no whole record. That is a torn tail, unless
 //! anything vouches that this commit had been synced: then it is damage, and an error.
 
-use std::path::Path;
-
 use tierstone_blockmgr::fs::Dir;
 use tierstone_blockmgr::{Cipher, SegmentId};
 use tierstone_btree::Commit;
 
 use super::batch::Decoded;
+use super::live::LiveLog;
 use super::payload::PIECE_HEAD;
-use super::record::{Head, Place};
-use super::segment::{HEADER_LEN, Segment, file_name, parse_name};
-use crate::error::{self, Lift, Result};
-
-const WINDOW: u64 = 256 << 10;
-
-/// Reads one segment through a buffer.
-struct Window {
-    segment: Segment,
-    file_size: u64,
-    start: u64,
-    bytes: Vec<u8>,
-}
-
-impl Window {
-    fn open(dir: &Dir, id: SegmentId) -> Result<Self> {
-        let segment = Segment::open(dir, id)?;
-        Ok(Self { file_size: segment.file.size().lift()?, segment, start: 0, bytes: Vec::new() })
-    }
-
-    fn path(&self) -> &Path {
-        self.segment.file.path()
-    }
-
-    /// At least `len` bytes from `offset` on, or `None` if the file ends too soon.
-    fn read(&mut self, offset: u64, len: u64) -> Result<Option<&[u8]>> {
-        if offset + len > self.file_size {
-            return Ok(None);
-        }
-        if offset < self.start || offset + len > self.start + self.bytes.len() as u64 {
-            self.bytes = vec![0; len.max(WINDOW).min(self.file_size - offset) as usize];
-            self.start = offset;
-            self.segment.file.read_at(&mut self.bytes, offset).lift()?;
-        }
-        Ok(Some(&self.bytes[(offset - self.start) as usize..]))
-    }
-
-    fn head(&mut self, offset: u64) -> Result<Option<Head>> {
-        let place = self.segment.place(offset);
-        let bytes = self.read(offset, Head::LEN as u64)?.and_then(<[u8]>::first_chunk);
-        Ok(bytes.and_then(|bytes| Head::decode(bytes, place)))
-    }
-
-    /// The head of the whole record of `commit` at `offset`, and its payload's length.
-    fn record(&mut self, offset: u64, commit: Commit) -> Result<Option<(Head, u32)>> {
-        let head = self.head(offset)?.filter(|head| head.commit == commit);
-        let Some(head @ Head { payload: Some((len, crc)), .. }) = head else { return Ok(None) };
-        let (start, step) =
-            (offset + Head::LEN as u64, if head.in_pieces { WINDOW as u32 } else { len.max(1) });
-        let mut hasher = crc32fast::Hasher::new();
-        for done in (0..len).step_by(step as usize) {
-            let part = step.min(len - done);
-            let Some(bytes) = self.read(start + u64::from(done), part.into())? else {
-                return Ok(None);
-            };
-            hasher.update(&bytes[..part as usize]);
-        }
-        Ok((hasher.finalize() == crc).then_some((head, len)))
-    }
-
-    /// Exactly `len` bytes from `offset` on, unless that goes past `end`.
-    fn read_before(&mut self, end: u64, offset: u64, len: u64) -> Result<Option<&[u8]>> {
-        let bytes = if offset + len <= end { self.read(offset, len)? } else { None };
-        Ok(bytes.map(|bytes| &bytes[..len as usize]))
-    }
-
-    /// The most that any head from `offset` on vouches for.
-    fn search(&mut self, mut offset: u64) -> Result<Commit> {
-        let mut vouched = Commit::ZERO;
-        let place = self.segment.place(0);
-        while let Some(bytes) = self.read(offset, Head::LEN as u64)? {
-            // Most of what is searched is the preallocated end.
-            if bytes.iter().fold(0, |any, byte| any | byte) != 0 {
-                for (candidate, offset) in bytes.array_windows().zip(offset..) {
-                    let head = Head::decode(candidate, Place { offset, ..place });
-                    vouched = vouched.max(head.map_or(Commit::ZERO, |head| head.synced));
-                }
-            }
-            offset += (bytes.len() + 1 - Head::LEN) as u64;
-        }
-        Ok(vouched)
-    }
-}
+use super::record::Head;
+use super::segment::{HEADER_LEN, file_name, list_from};
+use super::window::Window;
+use crate::error::{self, Result};
 
 /// The log after one checkpoint.
 pub(crate) struct Replay<'a> {
@@ -102,16 +22,20 @@ pub(crate) struct Replay<'a> {
     pub start: SegmentId,
     /// The checkpoint's commit.
     pub after: Commit,
+    /// Its segments, if a writer may be using them.
+    pub live: Option<LiveLog>,
 }
 
 impl Replay<'_> {
     /// Hands each commit to `apply`, in order. A large one comes in pieces, once it is known to be
     /// whole. It changes no file.
-    pub fn run(&self, mut apply: impl FnMut(Decoded) -> Result<()>) -> Result<()> {
-        let mut ids: Vec<_> =
-            self.dir.list().lift()?.iter().filter_map(|name| parse_name(name)).collect();
-        ids.retain(|id| id.generation == self.start.generation && id.number >= self.start.number);
-        ids.sort_by_key(|id| id.number);
+    pub fn run(mut self, mut apply: impl FnMut(Decoded) -> Result<()>) -> Result<()> {
+        let survey = self.live.as_ref().map(|live| live.survey);
+        let (ids, opened) = match self.live.take() {
+            Some(live) => (live.windows.iter().map(|w| w.segment.id).collect(), live.windows),
+            None => (list_from(self.dir, self.start)?, Vec::new()),
+        };
+        let mut opened = opened.into_iter();
         if ids.first() != Some(&self.start) {
             let path = self.dir.path().join(file_name(self.start));
             return Err(error::corrupt(&path, 0, "this log segment is missing"));
@@ -123,10 +47,12 @@ impl Replay<'_> {
         // Segments that are not whole, and the commit whose sync would have made them so.
         let mut incomplete = Vec::new();
         for (i, &id) in ids.iter().enumerate() {
-            let mut window = Window::open(self.dir, id)?;
+            let mut window = opened.next().map_or_else(|| Window::open(self.dir, id), Ok)?;
             let (first, mut offset) = (next, HEADER_LEN as u64);
             let path = window.path().to_owned();
-            while let Some((head, len)) = window.record(offset, next)? {
+            while survey.is_none_or(|survey| next <= survey.last)
+                && let Some((head, len)) = window.record(offset, next)?
+            {
                 if !self.apply_record(
                     &mut window,
                     offset + Head::LEN as u64,
@@ -145,9 +71,14 @@ impl Replay<'_> {
             }
         }
 
-        for (i, &id) in ids.iter().enumerate().skip(end.0) {
-            let from = if i == end.0 { end.1 } else { HEADER_LEN as u64 };
-            vouched = vouched.max(Window::open(self.dir, id)?.search(from)?);
+        if let Some(survey) = survey {
+            vouched = self.after.max(survey.vouched);
+        } else {
+            for (i, &id) in ids.iter().enumerate().skip(end.0) {
+                let from = if i == end.0 { end.1 } else { HEADER_LEN as u64 };
+                Window::open(self.dir, id)?
+                    .search(from, |head| vouched = vouched.max(head.synced))?;
+            }
         }
         if let Some((path, size, _)) = incomplete.iter().find(|(_, _, commit)| *commit <= vouched) {
             return Err(error::corrupt(

@@ -37,6 +37,14 @@ pub(crate) fn parse_name(name: &str) -> Option<SegmentId> {
     (file_name(id) == name).then_some(id)
 }
 
+/// The segments of the generation of `start`, from that one on, in order.
+pub(super) fn list_from(dir: &Dir, start: SegmentId) -> Result<Vec<SegmentId>> {
+    let mut ids = Vec::from_iter(dir.list().lift()?.iter().filter_map(|name| parse_name(name)));
+    ids.retain(|id| id.generation == start.generation && id.number >= start.number);
+    ids.sort_by_key(|id| id.number);
+    Ok(ids)
+}
+
 fn header(id: SegmentId, size: u64, takes_pieces: bool) -> Vec<u8> {
     let fields = [id.generation, id.number, size].map(u64::to_le_bytes);
     let version = 1 + u32::from(takes_pieces);

@@ -36,6 +36,9 @@ fn valid_fields(recipe: &mut Recipe) -> Vec<u8> {
     let is_new: bool = recipe.any();
     let (spilled, losses): (u64, [u8; 24]) =
         if is_new { (recipe.any::<u64>() >> 9 | 1, recipe.any()) } else { (0, [0; 24]) };
+    let method = recipe.any::<u8>() % 4;
+    let level = if method == 3 { recipe.any::<i32>().min(22) } else { 0 };
+    let page_size = if recipe.any() { recipe.within(1 << 10..=64 << 10) as u32 } else { 0 };
     [
         MAGIC,
         [1 + u32::from(is_new), encrypted.into()].map(u32::to_le_bytes).as_flattened(),
@@ -46,6 +49,9 @@ fn valid_fields(recipe: &mut Recipe) -> Vec<u8> {
         &spilled.to_le_bytes(),
         &losses,
         &[(is_new && recipe.any()).into()],
+        &[method],
+        &level.to_le_bytes(),
+        &page_size.to_le_bytes(),
     ]
     .concat()
 }

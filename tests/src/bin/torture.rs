@@ -7,7 +7,7 @@ use clap::Parser;
 use parking_lot::Mutex;
 use tierstone::Options;
 use tierstone_tests::specimens::SPECIMENS;
-use tierstone_tests::{footprint, kill, leaks, model};
+use tierstone_tests::{attached, footprint, kill, leaks, model};
 
 #[derive(Parser)]
 enum Command {
@@ -30,6 +30,17 @@ enum Command {
         #[arg(long, default_value_t = 1000)]
         kills: u64,
     },
+    /// Kill a writer and the readers that are attached to it
+    Attach {
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        #[arg(long, default_value_t = 1000)]
+        kills: u64,
+    },
+    #[command(hide = true)]
+    AttachedWriter { dir: PathBuf },
+    #[command(hide = true)]
+    AttachedReader { dir: PathBuf },
     /// The model test through real power cuts. tests/kernel/power-cuts runs this
     PowerCuts(model::PowerCuts),
     /// Load, update and scan under a 32 MiB cache, and watch the memory
@@ -107,6 +118,12 @@ fn main() {
         }
         Command::Simulate { seed, crashes } => simulate(seed, crashes),
         Command::Kill { seed, kills } => kill(seed, kills),
+        Command::Attach { seed, kills } => {
+            let tally = attached::kill_test(&std::env::current_exe().unwrap(), seed, kills);
+            println!("nothing wrong in {tally:?}");
+        }
+        Command::AttachedWriter { dir } => attached::writer(&dir).unwrap(),
+        Command::AttachedReader { dir } => attached::reader(&dir).unwrap(),
         Command::PowerCuts(cuts) => print!("{}", model::power_cut_test(cuts)),
         Command::Churn(churn) => footprint::churn(scratch().path(), churn),
         Command::OldScan => footprint::old_scan(scratch().path()),

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, OsFileSystem, Status};
+use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, Lock, OsFileSystem, Status};
 
 /// Syncs that report success and do nothing. A test that then loses no data proves nothing.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -95,8 +95,8 @@ impl Directory for Tapped<dyn Directory> {
         self.alive()?.sync()
     }
 
-    fn lock(&self) -> io::Result<()> {
-        self.alive()?.lock()
+    fn lock(&self, kind: Lock) -> io::Result<()> {
+        self.alive()?.lock(kind)
     }
 
     fn parent(&self) -> io::Result<Option<Box<dyn Directory>>> {
@@ -127,6 +127,14 @@ impl File for Tapped<dyn File> {
 
     fn lock(&self) -> io::Result<()> {
         self.alive()?.lock()
+    }
+
+    fn mark(&self, mark: u64) -> io::Result<()> {
+        self.alive()?.mark(mark)
+    }
+
+    fn find_mark(&self, marks: Range<u64>) -> io::Result<Option<u64>> {
+        self.alive()?.find_mark(marks)
     }
 
     fn allocate(&self, from: u64, to: u64) -> io::Result<()> {

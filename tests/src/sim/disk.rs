@@ -8,6 +8,7 @@ use std::sync::{Arc, Barrier};
 use fastrand::Rng;
 
 use super::inode::Inode;
+use super::locks::Locks;
 use super::{Call, Fault};
 
 /// A file's number, or a directory.
@@ -81,11 +82,13 @@ pub(super) struct Disk {
     pub next_inode: u64,
     /// How many handles each file has.
     pub handles: BTreeMap<u64, usize>,
-    pub locks: BTreeSet<PathBuf>,
+    pub locks: Locks,
+    pub has_marks: bool,
     /// Calls from any earlier process fail.
     pub process: u64,
     pub plan: Option<Plan>,
     pub pause: Option<Pause>,
+    pub calls: BTreeMap<Call, u64>,
     pub faults: u64,
     pub failed_syncs: u64,
     pub capacity: Option<usize>,
@@ -107,10 +110,12 @@ impl Disk {
             inodes: BTreeMap::new(),
             next_inode: 0,
             handles: BTreeMap::new(),
-            locks: BTreeSet::new(),
+            locks: Locks::default(),
+            has_marks: true,
             process: 0,
             plan: None,
             pause: None,
+            calls: BTreeMap::new(),
             faults: 0,
             failed_syncs: 0,
             capacity: None,

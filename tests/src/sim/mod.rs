@@ -7,6 +7,7 @@
 
 mod disk;
 mod inode;
+mod locks;
 mod process;
 
 use std::collections::BTreeMap;
@@ -36,7 +37,7 @@ pub enum Fault {
 }
 
 /// A kind of call.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Call {
     /// Reading a file.
     Read,
@@ -116,6 +117,11 @@ impl Sim {
         self.0.lock().plan = None;
     }
 
+    /// How many calls of a kind there have been.
+    pub fn calls(&self, call: Call) -> u64 {
+        self.0.lock().calls.get(&call).copied().unwrap_or(0)
+    }
+
     /// How many calls have been made to fail.
     pub fn faults(&self) -> u64 {
         self.0.lock().faults
@@ -124,6 +130,11 @@ impl Sim {
     /// How many of them were syncs of a file.
     pub fn failed_syncs(&self) -> u64 {
         self.0.lock().failed_syncs
+    }
+
+    /// Makes this a file system that has no marks.
+    pub fn refuse_marks(&self) {
+        self.0.lock().has_marks = false;
     }
 
     /// Stops the process. What it wrote stays in the page cache.

@@ -2,15 +2,16 @@
 
 use std::fmt;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
-use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, Status};
+use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, Lock, Status};
 
 use super::disk::{Disk, Pause, stopped};
 use super::inode::Inode;
+use super::locks::{Lockable, Locks, Owner};
 use super::{Call, Fault};
 
 #[derive(Clone)]
@@ -28,6 +29,7 @@ impl Process {
         spoil: impl FnOnce(&mut Disk, Fault),
     ) -> io::Result<R> {
         let mut disk = self.disk.lock();
+        *disk.calls.entry(call).or_default() += 1;
         if let Some(Pause { meeting, .. }) = disk.pause.take_if(|pause| pause.holds_up(call)) {
             MutexGuard::unlocked(&mut disk, || (meeting.wait(), meeting.wait()));
         }
@@ -57,6 +59,19 @@ impl Process {
         work: impl FnOnce(&mut Disk) -> io::Result<R>,
     ) -> io::Result<R> {
         self.call(call, work, |_, _| {})
+    }
+
+    /// A call about marks, which moves no data, and which no fault strikes.
+    fn marking<R>(&self, work: impl FnOnce(&mut Locks) -> io::Result<R>) -> io::Result<R> {
+        match &mut *self.disk.lock() {
+            disk if disk.process != self.id => Err(stopped()),
+            disk if !disk.has_marks => Err(ErrorKind::Unsupported.into()),
+            disk => work(&mut disk.locks),
+        }
+    }
+
+    fn new_owner(&self) -> Owner {
+        self.disk.lock().locks.new_owner()
     }
 
     /// Undoes something of this process, unless its death has done so.
@@ -89,7 +104,7 @@ impl FileSystem for Process {
 
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Directory>> {
         self.atomic(Call::Other, |disk| disk.dir(path).map(drop))?;
-        Ok(Box::new(OpenDir { process: self.clone(), path: path.into(), locked: false.into() }))
+        Ok(Box::new(OpenDir { process: self.clone(), path: path.into(), owner: self.new_owner() }))
     }
 
     fn entropy(&self, bytes: &mut [u8]) -> io::Result<()> {
@@ -102,14 +117,12 @@ impl FileSystem for Process {
 struct OpenDir {
     process: Process,
     path: PathBuf,
-    locked: AtomicBool,
+    owner: Owner,
 }
 
 impl Drop for OpenDir {
     fn drop(&mut self) {
-        if self.locked.load(Relaxed) {
-            self.process.release(|disk| disk.locks.retain(|dir| *dir != self.path));
-        }
+        self.process.release(|disk| disk.locks.release(self.owner));
     }
 }
 
@@ -137,7 +150,8 @@ impl Directory for OpenDir {
                 *disk.handles.entry(inode).or_default() += 1;
                 Ok(inode)
             })?;
-        Ok(Box::new(Handle { process: self.process.clone(), inode, access, mapped: false }))
+        let owner = self.process.new_owner();
+        Ok(Box::new(Handle { process: self.process.clone(), owner, inode, access, mapped: false }))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -174,13 +188,9 @@ impl Directory for OpenDir {
         })
     }
 
-    fn lock(&self) -> io::Result<()> {
-        let is_new = |disk: &mut Disk| Ok(disk.locks.insert(self.path.clone()));
-        if !self.process.atomic(Call::Other, is_new)? {
-            return Err(ErrorKind::WouldBlock.into());
-        }
-        self.locked.store(true, Relaxed);
-        Ok(())
+    fn lock(&self, kind: Lock) -> io::Result<()> {
+        let dir = Lockable::Directory(self.path.clone());
+        self.process.atomic(Call::Other, |disk| disk.locks.take(self.owner, dir, kind))
     }
 
     fn parent(&self) -> io::Result<Option<Box<dyn Directory>>> {
@@ -190,6 +200,7 @@ impl Directory for OpenDir {
 
 struct Handle {
     process: Process,
+    owner: Owner,
     inode: u64,
     access: Access,
     mapped: bool,
@@ -199,6 +210,7 @@ impl Drop for Handle {
     fn drop(&mut self) {
         self.process.release(|disk| {
             *disk.handles.get_mut(&self.inode).expect("it is open") -= 1;
+            disk.locks.release(self.owner);
             disk.handles.retain(|_, count| *count > 0);
         });
     }
@@ -245,9 +257,19 @@ impl File for Handle {
         self.process.atomic(Call::Other, |_| Ok(status_of(self.inode)))
     }
 
-    /// There is one host, and the directory's lock covers it.
     fn lock(&self) -> io::Result<()> {
-        self.process.atomic(Call::Other, |_| Ok(()))
+        let kind = if self.access == Access::Read { Lock::Shared } else { Lock::Exclusive };
+        let file = Lockable::File(self.inode);
+        self.process.atomic(Call::Other, |disk| disk.locks.take(self.owner, file, kind))
+    }
+
+    fn mark(&self, mark: u64) -> io::Result<()> {
+        let mark = Lockable::Mark(self.inode, mark);
+        self.process.marking(|locks| locks.take(self.owner, mark, Lock::Shared))
+    }
+
+    fn find_mark(&self, marks: Range<u64>) -> io::Result<Option<u64>> {
+        self.process.marking(|locks| Ok(locks.find_mark(self.owner, self.inode, marks)))
     }
 
     fn allocate(&self, _: u64, to: u64) -> io::Result<()> {

@@ -27,7 +27,8 @@ impl Access {
             .cache_size(cli.cache_size)
             // What is reported as written must stay written.
             .durability(Durability::Sync)
-            .compression(cli.compression);
+            .keep_settings(true);
+        let without_key = cli.compression.into_iter().fold(without_key, Options::compression);
         Ok(Self { options: with_key(&without_key, cli.key_file.as_deref())?, without_key })
     }
 
@@ -40,8 +41,9 @@ impl Access {
         }
     }
 
+    /// It works beside a writer, and never keeps one out.
     pub fn read(&self, dir: &Path) -> Result<Db> {
-        Ok(self.options.clone().read_only(true).open(dir)?)
+        Ok(self.options.attach(dir)?)
     }
 
     pub fn write(&self, dir: &Path, create: bool) -> Result<Db> {

@@ -36,8 +36,9 @@ pub struct Cli {
     #[arg(long, global = true, value_name = "SIZE", default_value = "32MiB", value_parser = size)]
     pub cache_size: u64,
     /// How the blocks that this command writes are compressed: none, lz4, zstd or zstd:LEVEL
-    #[arg(long, global = true, value_name = "NAME", default_value = "lz4")]
-    pub compression: Compression,
+    /// [default: as the database was last written, or lz4]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub compression: Option<Compression>,
 }
 
 impl Cli {

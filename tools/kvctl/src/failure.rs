@@ -82,6 +82,15 @@ impl Failure {
         }
     }
 
+    /// The process whose lock is in the way.
+    fn holder(&self) -> Option<u32> {
+        match self {
+            Self::Engine(Error::Locked { holder, .. }) => *holder,
+            Self::Load { cause, .. } => cause.holder(),
+            _ => None,
+        }
+    }
+
     /// Whether it is only that the output's reader has had enough, as `head` does.
     pub fn is_closed_pipe(&self) -> bool {
         matches!(self, Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe)
@@ -96,6 +105,9 @@ impl Failure {
         let message = self.to_string().replace(is_unprintable, "\u{fffd}");
         let mut json = json!({ "error": self.kind(), "message": message });
         let mut text = message;
+        if let Some(process) = self.holder() {
+            json["process"] = json!(process);
+        }
         if let Self::Load { file, line, written, .. } = self {
             if file != "-" {
                 text = format!("{}: {text}", Escaped(file.as_os_str().as_encoded_bytes()));

@@ -74,9 +74,9 @@ pub fn scan(access: &Access, scan: &Scan, out: &mut Output) -> Result {
 
 pub fn count(access: &Access, range: &Range, out: &mut Output) -> Result {
     let db = access.read(&range.dir)?;
-    let mut rows = db.open_table(&range.table)?.scan(bounds(range));
+    let mut keys = db.open_table(&range.table)?.scan(bounds(range)).keys();
     let count = out.with_spinner("counting", || {
-        std::iter::from_fn(|| Some(rows.next_ref()?.map(|_| 1))).sum::<tierstone::Result<u64>>()
+        std::iter::from_fn(|| Some(keys.next_ref()?.map(|_| 1))).sum::<tierstone::Result<u64>>()
     })?;
     out.result(&json!({ "table": range.table, "rows": count }), count)?;
     out.flush()?;

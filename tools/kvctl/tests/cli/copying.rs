@@ -38,6 +38,24 @@ fn copy_changes_the_compression() {
 }
 
 #[test]
+fn the_compression_is_kept_unless_a_flag_names_another() {
+    let kv = Sandbox::with_rows(3000);
+    kv.ok("copy db zstd --compression zstd:9");
+    let expected = size(&kv, "zstd");
+    for command in ["backup", "copy", "salvage"] {
+        kv.ok(&format!("{command} zstd {command}"));
+        assert_eq!(size(&kv, command), expected, "{command}");
+    }
+    kv.ok("backup zstd lz4 --compression lz4");
+    assert!(size(&kv, "lz4") > expected * 5 / 4);
+
+    for args in ["put zstd k v", "delete zstd k", "compact zstd", "backup zstd later"] {
+        kv.ok(args);
+    }
+    assert_eq!(size(&kv, "later"), expected);
+}
+
+#[test]
 fn a_copy_that_fails_leaves_no_database() {
     let kv = Sandbox::with_rows(3000);
     kv.write("key", [1; 32]);

@@ -59,11 +59,35 @@ fn commands_that_read_change_no_byte_even_after_a_crash() {
     assert_eq!(kv.ok("get copy key00001"), "only in the log\n");
 }
 
+#[cfg(target_os = "linux")]
 #[test]
-fn a_database_in_use_is_refused() {
-    let kv = Sandbox::new();
-    let _db = kv.open("db");
-    assert_eq!(kv.error(3, "put db k v")["error"], "locked");
+fn commands_that_read_work_beside_a_writer_and_see_its_latest_commit() {
+    let kv = Sandbox::with_rows(100);
+    let db = kv.open("db");
+    db.put("key00001", "only in the log").unwrap();
+    for args in READERS.iter().filter(|args| !args.starts_with("salvage")) {
+        kv.ok(args);
+    }
+    for dir in ["db", "copy", "other"] {
+        assert_eq!(kv.ok(&format!("get {dir} key00001")), "only in the log\n");
+        assert_eq!(kv.ok(&format!("count {dir}")), "100\n");
+    }
+    db.close().unwrap();
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_command_that_must_write_names_the_process_that_holds_the_lock() {
+    let (kv, id) = (Sandbox::with_rows(1), std::process::id());
+    kv.write("rows", r#"{"key":"k","value":"v"}"#);
+    for read_only in [false, true] {
+        let _db = tierstone::Options::new().read_only(read_only).open(kv.path("db")).unwrap();
+        for args in WRITERS.iter().chain(&["load db rows"]) {
+            let error = kv.error(3, args);
+            assert_eq!((&error["error"], &error["process"]), (&"locked".into(), &id.into()));
+            assert!(kv.exits(3, args).1.contains(&format!("open, in process {id}")), "{args}");
+        }
+    }
 }
 
 #[test]
