@@ -6,7 +6,7 @@
 //! another key's value, but not an older version of the right one.
 //!
 //! Values that are [alike](ValueFormat::alike) have that noise only in their first cell. In place of
-//! the zeros they have other noise, which is the same in every value.
+//! the zeros they have other noise, which is the same in every cell of every value.
 
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
@@ -24,8 +24,8 @@ pub struct ValueFormat {
     pub cell_size: u32,
     /// The percentage of each cell that is zeros.
     pub compressibility: u8,
-    /// Whether values differ only in their first four bytes, and are random after them. A page of
-    /// them compresses well, and one alone does not.
+    /// Whether values differ only in their first four bytes, after which one cell of noise
+    /// repeats. A page of them compresses to a few bytes for each row.
     #[serde(default)]
     pub alike: bool,
     /// The bounds on a value's length, whatever has been done to it.
@@ -100,7 +100,7 @@ impl Values {
             let (noise, rest) = cell.split_at_mut(length);
             Noise::new(seed, if length < MIN_NOISE { 0 } else { version }).fill(noise);
             if self.format.alike {
-                Noise::shared(place).fill(rest);
+                Noise::shared().fill(rest);
             }
         }
     }
@@ -113,11 +113,7 @@ impl Values {
             let (noise, rest) = cell.split_at(self.noise_length(place, cell.len()));
             let version = if noise.len() < MIN_NOISE { 0 } else { noise[0] ^ seed as u8 };
             Noise::new(seed, version).matches(noise)
-                && if self.format.alike {
-                    Noise::shared(place).matches(rest)
-                } else {
-                    is_zero(rest)
-                }
+                && if self.format.alike { Noise::shared().matches(rest) } else { is_zero(rest) }
         };
         let sizes = self.format.min_size as usize..=self.format.max_size as usize;
         sizes.contains(&value.len())
@@ -164,9 +160,10 @@ impl Noise {
         Self { word, stride: stir(word) | 1 }
     }
 
-    /// What all values that are alike have in the cell at `place`.
-    fn shared(place: usize) -> Self {
-        Self::new(scramble(!(place as u64)), 0)
+    /// What all values that are alike have in each cell. wtperf's are noise throughout, but a whole
+    /// value's worth in each of our pages would make the file several times as large as its own.
+    fn shared() -> Self {
+        Self::new(scramble(u64::MAX), 0)
     }
 
     fn fill(mut self, bytes: &mut [u8]) {
@@ -267,6 +264,17 @@ mod tests {
             assert!(!values.is_valid(KEY, &value), "bit {bit}");
             value[bit / 8] ^= 1 << (bit % 8);
         }
+    }
+
+    #[test]
+    fn a_page_of_values_that_are_alike_compresses_as_wtperfs_do() {
+        let format = ValueFormat::new(1, Lengths::Constant(1000));
+        let values = Values::new(ValueFormat { alike: true, cell_size: 64, ..format });
+        let (mut key, random) = (Key::new(KeyFormat::Decimal { size: 20 }), &mut stream(6, &[]));
+        let page: Vec<u8> = (0..32).flat_map(|n| make(&values, key.of(n), random)).collect();
+        let mut out = vec![0; lz4_flex::block::get_maximum_output_size(page.len())];
+        // 100,000 of wtperf's take 3.6 MB.
+        assert!(lz4_flex::compress_into(&page, &mut out).unwrap() < 32 * 36);
     }
 
     #[test]
