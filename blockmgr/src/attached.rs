@@ -104,11 +104,10 @@ impl BlockManager {
                 Some(_) => highest_mark(&devices.file, ENDS),
                 None => Ok(None),
             })?;
-        if let Some(end) = end {
+        // They may also need any block of this checkpoint, its free list included.
+        if let Some((end, pin)) = end.zip(self.checkpoint_pin()) {
             let withheld = self.space.withhold((end - ENDS.start).saturating_mul(SECTOR));
             self.note_untouched();
-            // They may also need any block that is in use.
-            let pin = Arc::new(self.pin());
             self.kept.lock().push(Kept { sequences, pin, _withheld: Some(withheld) });
         }
         Ok(())

@@ -32,6 +32,10 @@ impl Durable {
     pub fn new(header: Header) -> Self {
         Self { sequence: header.sequence, header, pins: Vec::new() }
     }
+
+    fn pin(&self) -> Option<Arc<Pin>> {
+        self.pins.first().map(|(_, pin)| pin.clone())
+    }
 }
 
 /// The free space at one instant, and a pin on the rest.
@@ -51,6 +55,11 @@ impl BlockManager {
 
     pub(crate) fn header(&self) -> Header {
         self.durable.lock().header.clone()
+    }
+
+    /// The pin of the last checkpoint, once its free space is loaded.
+    pub(crate) fn checkpoint_pin(&self) -> Option<Arc<Pin>> {
+        self.durable.lock().pin()
     }
 
     /// Has the next header's sequence come after this one.
@@ -139,7 +148,7 @@ impl BlockManager {
         let mut durable = self.durable.lock();
         let mut header = durable.header.clone();
         header.manifest.log = log;
-        let pin = durable.pins.first().map(|(_, pin)| pin.clone());
+        let pin = durable.pin();
         self.switch(&mut durable, header, pin)
     }
 
@@ -185,8 +194,7 @@ impl BlockManager {
                 ));
             }
         }
-        let (header, pin) =
-            (durable.header.clone(), durable.pins.first().map(|(_, pin)| pin.clone()));
+        let (header, pin) = (durable.header.clone(), durable.pin());
         drop(durable);
         let seen = self.read_free_list(&header, header.file_end())?;
         let mut audit = Audit { blocks: self, free: seen.bytes(), seen, header, _pin: pin };

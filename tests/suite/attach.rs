@@ -134,6 +134,20 @@ fn a_view_outlasts_the_writers_closing_and_reopening_and_costs_no_more_each_time
     }
 }
 
+#[test]
+fn a_view_keeps_its_free_list_when_a_reopened_writer_finds_its_checkpoint_under_a_later_header() {
+    let sim = Sim::new(0);
+    let reopen = || open(&sim, Durability::Checkpoint);
+    for len in [1000, 900] {
+        fill(&reopen(), 0..300, len);
+    }
+    let view = attach(&sim);
+    // Without a log or a commit, this only writes the header again.
+    reopen().close().unwrap();
+    churn(&reopen(), 0..300, 500);
+    assert_eq!(view.verify().unwrap().rows, 300);
+}
+
 /// Holds up each of an attach's calls in turn, while the writer does `meanwhile`.
 fn at_each_call(meanwhile: impl Fn(Db, &Sim) -> Db, check: impl Fn(&Db)) {
     let prepare = || {
@@ -303,6 +317,27 @@ fn a_writer_keeps_others_out_even_if_its_data_file_is_replaced_and_is_named() {
     let Err(Error::Locked { holder, .. }) = small().open(&path) else { panic!("it is locked") };
     assert_eq!(holder, Some(std::process::id()));
     assert_fails!(view.refresh(), Error::FileLost { .. });
+}
+
+#[test]
+fn of_two_writers_that_open_at_once_exactly_one_gets_in() {
+    let scratch = tempfile::tempdir().unwrap();
+    for round in 0..100 {
+        // The first round creates the database.
+        let start = std::sync::Barrier::new(2);
+        let open = || {
+            start.wait();
+            small().durability(Durability::Checkpoint).open(scratch.path())
+        };
+        let opened = std::thread::scope(|scope| {
+            [scope.spawn(open), scope.spawn(open)].map(|thread| thread.join().unwrap())
+        });
+        let is_fair = matches!(
+            opened,
+            [Ok(_), Err(Error::Locked { .. })] | [Err(Error::Locked { .. }), Ok(_)]
+        );
+        assert!(is_fair, "round {round}: {opened:?}");
+    }
 }
 
 #[test]

@@ -5,9 +5,11 @@
 //! signing.
 
 use std::fs::{self, File};
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use super::{Lock, lock};
 
@@ -15,6 +17,8 @@ use super::{Lock, lock};
 const ID_BITS: u32 = 22;
 const WRITERS: Range<u64> = 0..1 << (ID_BITS + 32);
 const ANYONE: Range<u64> = 0..2 * WRITERS.end;
+
+const ROUNDS: u32 = 16;
 
 fn own_namespace() -> u32 {
     fs::metadata("/proc/self/ns/pid").map_or(0, |namespace| namespace.ino() as u32)
@@ -27,15 +31,20 @@ pub(super) fn sign(dir: &File, kind: Lock) -> io::Result<()> {
         Lock::Exclusive => (name, ANYONE),
         Lock::Shared => (WRITERS.end + name, WRITERS),
     };
-    match lock::set(dir, byte..byte + 1, Some(Lock::Shared)).and_then(|()| lock::find(dir, rivals))
-    {
-        Ok(Some(_)) => {
-            let _ = lock::set(dir, ANYONE, None);
-            Err(ErrorKind::WouldBlock.into())
+    // Where there can be no signature, the data file's lock still keeps rivals out.
+    let has_rival = || matches!(lock::find(dir, rivals.clone()), Ok(Some(_)));
+    for round in 0..ROUNDS {
+        if has_rival() {
+            break;
         }
-        // Without a signature, the data file's lock still keeps rivals out.
-        Ok(None) | Err(_) => Ok(()),
+        if lock::set(dir, byte..byte + 1, Some(Lock::Shared)).is_err() || !has_rival() {
+            return Ok(());
+        }
+        // Two have signed at once. Both step back, and one returns first.
+        let _ = lock::set(dir, ANYONE, None);
+        std::thread::sleep(Duration::from_micros(RandomState::new().hash_one(round) % 2000));
     }
+    Err(ErrorKind::WouldBlock.into())
 }
 
 /// The id, as this process sees it, of one that has signed `dir` or has it to itself.

@@ -57,7 +57,8 @@ fn create(dir: &Dir, names: &[String], options: &Options) -> Result<()> {
             dir.open_locked(NEW_FILE, Access::Write, false).map_err(overtaken).lift()?;
         dir.remove(NEW_FILE).lift()?;
     }
-    let _locked = BlockManager::create(dir, NEW_FILE, &options.blocks()).lift()?;
+    let _locked =
+        BlockManager::create(dir, NEW_FILE, &options.blocks()).map_err(overtaken).lift()?;
     // Another host may have finished since the listing, but none can while this file is ours.
     match dir.has(DATA_FILE).lift()? {
         true => dir.remove(NEW_FILE).lift(),
@@ -101,11 +102,12 @@ impl Files {
     pub fn open(options: &Options, path: &Path, salvaging: bool) -> Result<Self> {
         let read_only = options.blocks.read_only;
         let files = within(options, path, |dir| {
+            // First, since some FUSE file systems drop a file's locks whenever it is closed.
+            dir.sign(lock_for(options)).lift()?;
             let blocks = Arc::new(BlockManager::open(dir, DATA_FILE, &options.blocks()).lift()?);
             if !read_only && !blocks.can_see_readers().lift()? {
                 dir.lock(Lock::Exclusive).lift()?;
             }
-            dir.sign(lock_for(options)).lift()?;
             let tier = OpenTier::open(options.tier.as_ref(), &blocks)?;
             Ok(Self {
                 blocks,
