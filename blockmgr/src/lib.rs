@@ -7,6 +7,7 @@
 //! | [`fs`] | The file trait, and the operating system behind it |
 //! | `store`, `reader`, `writer`, `stretch` | Reading, writing and freeing blocks |
 //! | `tier` | The four calls to the second cache tier |
+//! | `warming` | Which blocks to read along with a miss, to fill a tier |
 //! | `address` | What points to a block |
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `pins`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
@@ -45,6 +46,7 @@ mod stretch;
 pub mod striped;
 pub mod sync;
 mod tier;
+mod warming;
 pub mod wire;
 mod writer;
 

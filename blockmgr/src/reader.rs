@@ -14,6 +14,7 @@ use crate::codec::Buffer;
 use crate::fs::NamedFile;
 use crate::header::DATA_START;
 use crate::store::{BlockManager, Devices};
+use crate::tier::AttachedTier;
 
 /// The most that one read takes along, and that all of a file's readers hold together.
 const MOST_TAKEN_ALONG: usize = 256 << 10;
@@ -25,6 +26,10 @@ const KEPT_FROM_SCANS: usize = 1 << 20;
 /// Reading over this many bytes between two blocks costs less than a second request.
 const WIDEST_GAP: u64 = 8 << 10;
 
+/// Once a reader has had so many blocks in a row from one stretch of a buffered file, the kernel's
+/// reading ahead is faster than an SSD tier's block at a time.
+const STREAMING: u32 = 16;
+
 /// A block as it is stored, which has passed its check.
 struct Stored {
     address: Address,
@@ -32,6 +37,27 @@ struct Stored {
     /// Whether the tier lacks it, and has yet to be offered it.
     to_offer: bool,
     _held: Option<Held>,
+}
+
+impl Stored {
+    /// Room for a block that has yet to be read.
+    fn new(address: Address, _held: Option<Held>) -> Self {
+        Self { address, bytes: vec![0; address.stored_len()], to_offer: true, _held }
+    }
+
+    /// Returns whether the tier has it.
+    fn look_up(&mut self, tier: &AttachedTier) -> bool {
+        let hit = tier.lookup(self.address, &mut self.bytes) && self.address.matches(&self.bytes);
+        self.to_offer = !hit;
+        hit
+    }
+
+    fn look_up_all(tier: &AttachedTier, mut all: Vec<&mut Self>) {
+        let hits = tier.lookup_many(all.iter_mut().map(|it| (it.address, &mut it.bytes[..])));
+        for (stored, hit) in all.into_iter().zip(hits) {
+            stored.to_offer = !(hit && stored.address.matches(&stored.bytes));
+        }
+    }
 }
 
 /// Counts bytes that were read ahead, until it is dropped.
@@ -56,6 +82,8 @@ pub struct BlockReader {
     ahead: Vec<Stored>,
     is_scan: bool,
     is_get: bool,
+    /// Where the last block ended, and how many in a row have followed the one before.
+    stream: (u64, u32),
 }
 
 impl BlockReader {
@@ -100,45 +128,48 @@ impl BlockReader {
         address: Address,
         next: impl FnOnce() -> Vec<Address>,
     ) -> Result<Stored> {
-        let look_up = |address: Address, _held| {
-            let mut bytes = vec![0; address.stored_len()];
-            let hit = tier.as_ref().is_some_and(|tier| tier.lookup(address, &mut bytes));
-            Stored { address, to_offer: !(hit && address.matches(&bytes)), bytes, _held }
-        };
-        let mut wanted = look_up(address, None);
-        if !wanted.to_offer {
+        let tier = tier.as_ref();
+        let follows_os_cache = tier.is_some_and(|tier| tier.follows_os_cache());
+        if follows_os_cache && let Some(bytes) = self.read_before_tier(blocks, file, address)? {
+            return Ok(Stored { address, bytes, to_offer: true, _held: None });
+        }
+        // A tier in memory is cheap enough to be asked for each block as it is wanted.
+        let reads_ahead = blocks.is_direct() && !self.is_get;
+        let asks_at_once = reads_ahead && tier.is_some_and(|tier| tier.is_drive());
+        let mut wanted = Stored::new(address, None);
+        if !asks_at_once && tier.is_some_and(|tier| wanted.look_up(tier)) {
+            // Or a hot block would stay on the slower of the two caches.
+            if follows_os_cache {
+                file.cache_soon(address.extent());
+            }
             return Ok(wanted);
         }
-        if !blocks.is_direct() {
-            blocks.read_checked(file, address, &mut wanted.bytes)?;
+        let hungry_tier = tier.filter(|tier| tier.wants_more());
+        if !reads_ahead {
+            let warms = |tier| blocks.warm(file, tier, &mut wanted, next());
+            if !hungry_tier.is_some_and(warms) {
+                blocks.read_checked(file, address, &mut wanted.bytes)?;
+            }
             return Ok(wanted);
         }
 
-        let mut room = MOST_TAKEN_ALONG;
-        let limit = MOST_READ_AHEAD - if self.is_scan { KEPT_FROM_SCANS } else { 0 };
-        let mut earlier = std::mem::take(&mut self.ahead);
-        let mut missing = Vec::new();
-        let hungry_tier = tier.as_ref().filter(|tier| tier.wants_more());
-        let next = if self.is_get && hungry_tier.is_none() { Vec::new() } else { next() };
-        for other in next.into_iter().filter(|&other| other != address) {
-            let Some(left) = room.checked_sub(other.stored_len()) else { break };
-            room = left;
-            if let Some(at) = earlier.iter().position(|stored| stored.address == other) {
-                self.ahead.push(earlier.swap_remove(at));
-            } else if blocks.check_bounds(other).is_ok()
-                && let Some(held) = Held::new(&blocks.read_ahead, other.stored_len(), limit)
-            {
-                let stored = look_up(other, Some(held));
-                if stored.to_offer { &mut missing } else { &mut self.ahead }.push(stored);
-            }
+        let mut others = self.choose_ahead(blocks, address, next());
+        if let Some(tier) = tier {
+            let all = asks_at_once.then_some(&mut wanted).into_iter().chain(&mut others);
+            Stored::look_up_all(tier, all.collect());
+        }
+        self.ahead.extend(others.extract_if(.., |stored| !stored.to_offer));
+        // Those that the tier lacks are read when the first of them is wanted.
+        if !wanted.to_offer {
+            return Ok(wanted);
         }
         // Whatever is wrong with the others is for those who ask for them to find out.
-        if !missing.is_empty()
-            && read_together(file, missing.iter_mut().chain([&mut wanted]).collect())
+        if !others.is_empty()
+            && read_together(file, others.iter_mut().chain([&mut wanted]).collect())
             && address.matches(&wanted.bytes)
         {
-            missing.iter().chain([&wanted]).for_each(|stored| blocks.count_read(stored.address));
-            self.ahead.extend(missing.into_iter().filter(|s| s.address.matches(&s.bytes)));
+            others.iter().chain([&wanted]).for_each(|stored| blocks.count_read(stored.address));
+            self.ahead.extend(others.into_iter().filter(|s| s.address.matches(&s.bytes)));
         } else {
             blocks.read_checked(file, address, &mut wanted.bytes)?;
         }
@@ -150,6 +181,52 @@ impl BlockReader {
             }
         }
         Ok(wanted)
+    }
+
+    /// Keeps those of `next` that it has, and returns room for as many of the rest as it may hold.
+    fn choose_ahead(
+        &mut self,
+        blocks: &BlockManager,
+        wanted: Address,
+        next: Vec<Address>,
+    ) -> Vec<Stored> {
+        let mut room = MOST_TAKEN_ALONG;
+        let limit = MOST_READ_AHEAD - if self.is_scan { KEPT_FROM_SCANS } else { 0 };
+        let (mut earlier, mut chosen) = (std::mem::take(&mut self.ahead), Vec::new());
+        for other in next.into_iter().filter(|&other| other != wanted) {
+            let Some(left) = room.checked_sub(other.stored_len()) else { break };
+            room = left;
+            if let Some(at) = earlier.iter().position(|stored| stored.address == other) {
+                self.ahead.push(earlier.swap_remove(at));
+            } else if blocks.check_bounds(other).is_ok()
+                && let Some(held) = Held::new(&blocks.read_ahead, other.stored_len(), limit)
+            {
+                chosen.push(Stored::new(other, Some(held)));
+            }
+        }
+        chosen
+    }
+
+    /// The block, if the OS cache has it or is about to.
+    fn read_before_tier(
+        &mut self,
+        blocks: &BlockManager,
+        file: &NamedFile,
+        address: Address,
+    ) -> Result<Option<Vec<u8>>> {
+        let follows =
+            address.offset().checked_sub(self.stream.0).is_some_and(|gap| gap <= WIDEST_GAP);
+        self.stream =
+            (address.extent().end, if follows { self.stream.1.saturating_add(1) } else { 0 });
+        let mut bytes = vec![0; address.stored_len()];
+        if self.stream.1 >= STREAMING {
+            blocks.read_checked(file, address, &mut bytes)?;
+        } else if file.read_cached(&mut bytes, address.offset()) && address.matches(&bytes) {
+            blocks.count_read(address);
+        } else {
+            return Ok(None);
+        }
+        Ok(Some(bytes))
     }
 }
 
@@ -191,6 +268,42 @@ impl BlockManager {
         let mut stored = vec![0; address.stored_len()];
         self.with_devices(|devices| self.read_checked(&devices.file, address, &mut stored))?;
         self.unpack(address, stored, limit)
+    }
+
+    /// Reads `wanted` in one request with the blocks around it that the tier lacks, and offers it
+    /// those. `known` are more such blocks, anywhere. Returns whether `wanted` has been read.
+    fn warm(
+        &self,
+        file: &NamedFile,
+        tier: &AttachedTier,
+        wanted: &mut Stored,
+        known: Vec<Address>,
+    ) -> bool {
+        tier.wishes.add(known.into_iter().filter(|&block| self.check_bounds(block).is_ok()));
+        let near = tier.wishes.take_near(wanted.address);
+        // A tier that has both of two most likely has the rest, as after a restart.
+        let mut samples = near.iter().skip(near.len() / 4).step_by(near.len().div_ceil(2).max(1));
+        if samples.all(|&block| tier.lookup(block, &mut vec![0; block.stored_len()])) {
+            return false;
+        }
+        let extents = || near.iter().chain([&wanted.address]).map(Address::extent);
+        let start = extents().map(|extent| extent.start).min().expect("one is wanted");
+        let len =
+            (extents().map(|extent| extent.end).max().expect("one is wanted") - start) as usize;
+        let Some(_held) = Held::new(&self.read_ahead, len, MOST_READ_AHEAD) else { return false };
+        let mut bytes = vec![0; len];
+        if file.read_at(&mut bytes, start).is_err() {
+            return false;
+        }
+        let sound = |block: Address| {
+            self.count_read(block);
+            let stored = &bytes[(block.offset() - start) as usize..][..block.stored_len()];
+            block.matches(stored).then_some((block, stored))
+        };
+        for (block, stored) in near.iter().copied().filter_map(sound) {
+            tier.admit(block, stored, self.file_size());
+        }
+        sound(wanted.address).map(|(_, stored)| wanted.bytes.copy_from_slice(stored)).is_some()
     }
 
     fn check_bounds(&self, address: Address) -> Result<()> {

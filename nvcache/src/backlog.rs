@@ -4,12 +4,13 @@
 //! admissions. It is split by key, so no lock is common to all who offer. A block stays here, and
 //! can be read, until it is in the index.
 
+use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use hashlink::LinkedHashMap;
-
+use crate::counters::thread_number;
 use crate::os::locks::Mutex;
 use crate::store::{Entry, Hash};
 
@@ -22,11 +23,14 @@ const QUEUES: usize = 64;
 
 type Waiting = Arc<Entry<Box<[u8]>>>;
 
+/// The thread that offered a block, and how many it had offered before.
+type Order = (usize, u64);
+
 pub(crate) struct Backlog {
     queues: Box<[Queue]>,
     totals: Totals,
-    /// The next queue to take from. Only those who drain the backlog lock it.
-    turn: Mutex<usize>,
+    /// Only those who drain the backlog lock it.
+    turn: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -39,7 +43,7 @@ struct Totals {
 #[derive(Default)]
 #[repr(align(128))]
 struct Queue {
-    entries: Mutex<LinkedHashMap<u128, Waiting>>,
+    entries: Mutex<BTreeMap<u128, (Order, Waiting)>>,
     /// Readable without the lock, which spares most misses from taking it.
     len: AtomicUsize,
 }
@@ -47,7 +51,7 @@ struct Queue {
 impl Backlog {
     pub fn new() -> Self {
         let queues = (0..QUEUES).map(|_| Queue::default()).collect();
-        Self { queues, totals: Totals::default(), turn: Mutex::new(0) }
+        Self { queues, totals: Totals::default(), turn: Mutex::new(()) }
     }
 
     pub fn has_room_for(&self, block: &[u8]) -> bool {
@@ -63,10 +67,11 @@ impl Backlog {
         }
         let (queue, entry) = (self.queue(entry.key), Arc::new(entry.boxed()));
         let mut entries = queue.entries.lock();
-        if entries.contains_key(&entry.key) {
-            self.totals.bytes.fetch_sub(cost, SeqCst);
+        thread_local!(static PUSHED: Cell<u64> = const { Cell::new(0) });
+        let order = (thread_number(), PUSHED.replace(PUSHED.get() + 1));
+        if let Some((_, twin)) = entries.insert(entry.key, (order, entry)) {
+            self.totals.bytes.fetch_sub(self::cost(&twin.block), SeqCst);
         } else {
-            entries.insert(entry.key, entry);
             queue.len.store(entries.len(), SeqCst);
             self.totals.blocks.fetch_add(1, SeqCst);
         }
@@ -74,35 +79,40 @@ impl Backlog {
     }
 
     pub fn get(&self, key: u128) -> Option<Waiting> {
-        self.queue(key).occupied()?.entries.lock().get(&key).cloned()
+        self.queue(key).occupied()?.entries.lock().get(&key).map(|(_, entry)| entry.clone())
     }
 
     /// Returns whether the block was waiting.
     pub fn cancel(&self, key: u128) -> bool {
         let Some(queue) = self.queue(key).occupied() else { return false };
         let mut entries = queue.entries.lock();
-        let Some(entry) = entries.remove(&key) else { return false };
+        let Some((_, entry)) = entries.remove(&key) else { return false };
         queue.len.store(entries.len(), SeqCst);
         self.totals.bytes.fetch_sub(cost(&entry.block), SeqCst);
         self.totals.blocks.fetch_sub(1, SeqCst);
         true
     }
 
-    /// Has `write` deal with up to `most` blocks, and returns whether there were any. `undo` is
-    /// told of each that was cancelled meanwhile.
-    pub fn drain(&self, most: usize, write: impl Fn(&Waiting), undo: impl Fn(u128)) -> bool {
-        let (mut turn, mut written) = (self.turn.lock(), 0);
-        while written < most && self.len() > 0 {
-            *turn = (*turn + 1) % QUEUES;
-            let oldest = |queue: &Queue| Some(queue.entries.lock().front()?.1.clone());
-            let Some(entry) = self.queues[*turn].occupied().and_then(oldest) else { continue };
+    /// Has `write` deal with the blocks that wait now, and returns whether there were any. `undo`
+    /// is told of each that was cancelled meanwhile.
+    pub fn drain(&self, write: impl Fn(&Entry<Box<[u8]>>), undo: impl Fn(u128)) -> bool {
+        let _turn = self.turn.lock();
+        if self.len() == 0 {
+            return false;
+        }
+        let mut keys = Vec::new();
+        for queue in self.queues.iter().filter_map(Queue::occupied) {
+            keys.extend(queue.entries.lock().iter().map(|(&key, (order, _))| (*order, key)));
+        }
+        // Blocks that one thread has offered in a row are likely to be read together.
+        keys.sort_unstable();
+        for entry in keys.into_iter().filter_map(|(_, key)| self.get(key)) {
             write(&entry);
             if !self.cancel(entry.key) {
                 undo(entry.key);
             }
-            written += 1;
         }
-        written > 0
+        true
     }
 
     pub fn len(&self) -> u64 {

@@ -3,17 +3,17 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::thread::JoinHandle;
 
 use crate::counters::Event;
 use crate::demand::{Appetite, Demand};
-use crate::error::{Error, Result};
-use crate::os::locks::Mutex;
-use crate::os::{self, Local, PerProcess};
+use crate::error::Result;
+use crate::health::Condition;
+use crate::os::Local;
 use crate::policy::Origin;
-use crate::settings::{Location, Settings};
+use crate::settings::{Admission, Settings};
 use crate::shared::Shared;
 use crate::stats::Stats;
+use crate::users::{Opening, Users};
 
 /// Names one block's contents for ever.
 ///
@@ -27,74 +27,49 @@ pub struct Key(pub u128);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Backing {
-    /// It does, so the tier is bypassed until [`Cache::set_data_size`] reports more than it holds.
+    /// It does. Unless the tier [follows](Cache::follows_os_cache) the OS cache, it is bypassed
+    /// until [`Cache::set_data_size`] reports more than that holds.
     Buffered,
     /// It does not.
     Direct,
 }
 
-/// What the clones of a [`Tier`](crate::Tier) have open, if anything.
-pub(crate) type Users = Arc<PerProcess<Mutex<Option<Running>>>>;
-
-pub(crate) struct Running {
-    shared: Arc<Shared>,
-    thread: Option<JoinHandle<()>>,
-    handles: usize,
-}
-
-impl Running {
-    fn start(settings: &Settings) -> Result<Self> {
-        let shared = Arc::new(Shared::open(settings)?);
-        let worker = Arc::clone(&shared);
-        let spawn = || os::spawn("nvcache", move || worker.work());
-        let thread = (!matches!(settings.location, Location::Simulated(_))).then(spawn).transpose();
-        let thread = thread.map_err(Error::io("start a thread for", &settings.location.path()))?;
-        Ok(Self { shared, thread, handles: 0 })
-    }
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.shared.alarm.close();
-        if let Some(thread) = self.thread.take() {
-            // A panic there has been reported already, and has cost nothing but admissions.
-            _ = thread.join();
-        }
-    }
-}
-
 /// A cache of immutable blocks in front of one store, from [`Tier::open`](crate::Tier::open).
 ///
 /// No call fails or waits for another's write: whatever goes wrong is a miss or a dropped offer,
-/// and is counted in [`Stats`]. Dropping a tier's last `Cache` joins its thread and unlocks it.
+/// and is counted in [`Stats`]. Dropping a tier's last `Cache` joins its thread and unlocks it. If the
+/// medium hangs, the thread is left behind after a few seconds, and unlocks the tier when it ends.
 ///
 /// It belongs to the process that opened it. In a forked child it is empty and takes nothing, and
 /// dropping it leaves the tier as it is.
 pub struct Cache {
-    handle: Local<Handle>,
+    opening: Local<Arc<Opening>>,
     backing: Backing,
+    follows_os_cache: bool,
+    /// The size that the store has reported, and the part of it that the tier has been told of.
     data_size: AtomicU64,
+    counted: AtomicU64,
     appetite: Appetite,
-}
-
-/// Counts as one user of the tier.
-struct Handle {
-    /// `None` only during `drop`, which must let go of it while it holds the lock on `users`.
-    shared: Option<Arc<Shared>>,
-    users: Users,
 }
 
 impl Cache {
     pub(crate) fn open(settings: &Settings, users: &Users, backing: Backing) -> Result<Self> {
-        let mut guard = users.get().lock();
-        let running = match &mut *guard {
-            Some(running) => running,
-            closed => closed.insert(Running::start(settings)?),
-        };
-        running.handles += 1;
-        let shared = Some(Arc::clone(&running.shared));
-        let handle = Local::new(Handle { shared, users: Arc::clone(users) });
-        Ok(Self { handle, backing, data_size: AtomicU64::new(0), appetite: Appetite::default() })
+        let opening = Opening::start(settings, users)?;
+        // One that is still being opened is most likely a slow SSD.
+        let follows_os_cache = backing == Backing::Buffered
+            && opening.shared().map_or_else(
+                || !opening.has_failed() && settings.admission == Admission::Adaptive,
+                |shared| shared.policy.bytes_per_day.is_some(),
+            );
+        let (opening, (data_size, counted, appetite)) = (Local::new(opening), Default::default());
+        Ok(Self { opening, backing, follows_os_cache, data_size, counted, appetite })
+    }
+
+    /// Whether the store should try the OS cache before [`lookup`](Self::lookup), and
+    /// [`admit`](Self::admit) what it finds there. That is so for a [`Backing::Buffered`] store on
+    /// an SSD under [`Admission::Adaptive`]: the OS cache is faster, and the tier outlasts it.
+    pub fn follows_os_cache(&self) -> bool {
+        self.follows_os_cache
     }
 
     /// Call before reading a block from the store. Fills `block` and returns true if the tier has
@@ -102,6 +77,20 @@ impl Cache {
     #[must_use]
     pub fn lookup(&self, key: Key, block: &mut [u8]) -> bool {
         self.shared().is_some_and(|shared| shared.lookup(key.0, block))
+    }
+
+    /// Like [`lookup`](Self::lookup) for each block, and returns which it has filled. An SSD reads
+    /// them at once, with one request for those that were offered in a row.
+    #[must_use]
+    pub fn lookup_many(&self, blocks: &mut [(Key, &mut [u8])]) -> Vec<bool> {
+        let mut hits = vec![false; blocks.len()];
+        if let Some(shared) = self.shared() {
+            shared.lookup_many(
+                blocks.iter_mut().map(|(key, block)| (key.0, &mut **block)),
+                &mut hits,
+            );
+        }
+        hits
     }
 
     /// Call after reading a block from the store. The tier may keep a copy.
@@ -115,7 +104,9 @@ impl Cache {
     pub fn admit_and_ask(&self, key: Key, block: &[u8]) -> Demand {
         self.admit(key, block);
         match (self.backing, self.shared()) {
-            (Backing::Direct, Some(shared)) => self.appetite.after_offer(&shared.store),
+            (Backing::Direct, Some(shared)) => {
+                self.appetite.after_offer(&shared.store, &shared.policy)
+            }
             _ => Demand::Enough,
         }
     }
@@ -126,8 +117,8 @@ impl Cache {
         self.offer(key, block, Origin::Write { replaces: replaces.map(|key| key.0) });
     }
 
-    /// Call on freeing a block, so that its space can be used again. This writes nothing, so the
-    /// block may be cached once more after a restart.
+    /// Call on freeing a block, so that its space can be used again. This writes nothing. The
+    /// medium is told later, so after a crash the block may be cached once more.
     pub fn invalidate(&self, key: Key) {
         self.shared().inspect(|shared| shared.invalidate(key.0));
     }
@@ -135,55 +126,62 @@ impl Cache {
     /// Reports the size of the store's data. Those of all [`Backing::Buffered`] stores on a tier
     /// are added up, since they compete for one OS cache.
     pub fn set_data_size(&self, bytes: u64) {
+        self.data_size.store(bytes, Relaxed);
         if let (Backing::Buffered, Some(shared)) = (self.backing, self.shared()) {
-            let change = bytes.wrapping_sub(self.data_size.swap(bytes, Relaxed));
-            shared.buffered_data.fetch_add(change, Relaxed);
+            self.count_data_size(shared);
         }
     }
 
-    /// Finishes the background work that is due: restoring old blocks, writing admitted ones, and
-    /// evicting. Nothing requires this, but it makes what follows repeatable.
+    /// Finishes the background work that is due: restoring old blocks, writing admitted ones,
+    /// evicting, and trying a sick medium. Nothing requires this, but it makes what follows
+    /// repeatable. It is the one call that waits for a medium that hangs.
     pub fn settle(&self) {
         self.shared().inspect(|shared| shared.settle());
     }
 
     /// The statistics of the whole tier.
     pub fn stats(&self) -> Stats {
-        self.shared().map(Shared::stats).unwrap_or_default()
+        let condition = self.opening.get().map(|_| Condition::Unavailable).unwrap_or_default();
+        self.shared().map_or_else(|| Stats { condition, ..Stats::default() }, Shared::stats)
     }
 
     fn offer(&self, key: Key, block: &[u8], origin: Origin) {
         let Some(shared) = self.shared() else { return };
-        if self.backing == Backing::Buffered
-            && shared.policy.is_small(shared.buffered_data.load(Relaxed))
-        {
+        let missed = matches!(origin, Origin::Read) && shared.ends_miss(key.0);
+        if self.backing == Backing::Direct {
+            shared.offer(key.0, block, origin);
+        } else if shared.policy.bytes_per_day.is_some() && !missed {
+            shared.offer_spare(key.0, block, origin);
+        } else if shared.policy.bytes_per_day.is_none() && self.is_small(shared) {
             shared.store.counters.count(Event::DroppedSmall);
         } else {
             shared.offer(key.0, block, origin);
         }
     }
 
-    /// `None` in a forked child.
+    fn is_small(&self, shared: &Shared) -> bool {
+        self.count_data_size(shared);
+        shared.policy.is_small(shared.buffered_data.load(Relaxed))
+    }
+
+    /// The tier may have opened since the size was reported.
+    fn count_data_size(&self, shared: &Shared) {
+        let bytes = self.data_size.load(Relaxed);
+        if bytes != self.counted.load(Relaxed) {
+            let change = bytes.wrapping_sub(self.counted.swap(bytes, Relaxed));
+            shared.buffered_data.fetch_add(change, Relaxed);
+        }
+    }
+
+    /// `None` in a forked child, and for an optional tier that is not open.
     fn shared(&self) -> Option<&Shared> {
-        self.handle.get()?.shared.as_deref()
+        self.opening.get()?.shared()
     }
 }
 
 impl Drop for Cache {
     fn drop(&mut self) {
         self.set_data_size(0);
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        // Closing under the lock keeps a clone that is opening from finding the file still locked.
-        let mut users = self.users.get().lock();
-        self.shared = None;
-        users.take_if(|running| {
-            running.handles -= 1;
-            running.handles == 0
-        });
     }
 }
 

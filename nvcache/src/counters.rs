@@ -1,8 +1,8 @@
 //! Event counters, striped by thread so that counting a hit moves no cache line between cores.
 
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-const STRIPES: usize = 16;
+pub(crate) const STRIPES: usize = 16;
 
 /// A number for the calling thread. Threads that start together have different ones.
 pub(crate) fn thread_number() -> usize {
@@ -17,14 +17,14 @@ pub(crate) enum Event {
     TierHit,
     DramHit,
     Miss,
-    /// A newcomer was read again soon enough to be worth caching.
-    Vindication,
-    /// A block was offered that is neither proven nor a rewrite.
-    Unproven,
-    /// The policy judged a block.
+    /// A block missed that had been offered before.
+    RepeatedMiss,
+    /// A random number was drawn.
+    Dice,
+    /// The policy judged a block, or heard of a hit.
     Judgement,
-    /// A block was offered after a write, which counts as a use beside lookups.
-    WriteOffer,
+    /// A use beside lookups: a write, or a read that the OS cache answered.
+    OtherUse,
     /// A store asked whether to read ahead.
     Inquiry,
     /// A thread moved on to the next part of the tier.
@@ -35,11 +35,18 @@ pub(crate) enum Event {
     Move,
     ByteMoved,
     ByteWritten,
+    /// It was counted as written, but did not reach the medium.
+    ByteLost,
     Cleaning,
     Flush,
     Restoration,
     Damage,
     IoError,
+    TimedRead,
+    ReadNanosecond,
+    Timeout,
+    Outage,
+    Retirement,
     Promotion,
     Demotion,
     WriteAbsorbed,
@@ -49,12 +56,18 @@ pub(crate) enum Event {
     DroppedBusy,
     DroppedFull,
     DroppedSize,
+    DroppedSick,
     DroppedError,
 }
 
-#[derive(Default)]
 #[repr(align(128))]
 struct Stripe([AtomicU64; Event::DroppedError as usize + 1]);
+
+impl Default for Stripe {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| AtomicU64::new(0)))
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Counters(Box<[Stripe; STRIPES]>);
@@ -78,6 +91,11 @@ impl Counters {
         self.own(event).fetch_add(1, Relaxed) + 1
     }
 
+    /// The count of the calling thread's stripe.
+    pub fn own_total(&self, event: Event) -> u64 {
+        self.own(event).load(Relaxed)
+    }
+
     fn own(&self, event: Event) -> &AtomicU64 {
         &self.0[thread_number() % STRIPES].0[event as usize]
     }
@@ -92,5 +110,28 @@ impl Counters {
 
     pub fn removals(&self) -> u64 {
         self.total(Event::Invalidation) + self.total(Event::Eviction)
+    }
+}
+
+/// A number that one thread works out, and all may read.
+#[derive(Default)]
+pub(crate) struct Published(AtomicU32);
+
+impl Published {
+    pub fn get(&self) -> f32 {
+        f32::from_bits(self.0.load(Relaxed))
+    }
+
+    /// It is written only for a change, which leaves the readers their copies of its cache line.
+    pub fn set(&self, value: f32) {
+        if self.0.load(Relaxed) != value.to_bits() {
+            self.0.store(value.to_bits(), Relaxed);
+        }
+    }
+
+    /// Subtracts `amount`, if there is that much.
+    pub fn take(&self, amount: f32) -> bool {
+        let left = |bits| Some(f32::from_bits(bits) - amount).filter(|&left| left >= 0.0);
+        self.0.fetch_update(Relaxed, Relaxed, |bits| left(bits).map(f32::to_bits)).is_ok()
     }
 }

@@ -10,7 +10,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A setting is out of range, or its name is unknown.
+    /// A setting is out of range, its name is unknown, or the path is of a device that is not there.
     #[error("{detail}")]
     #[non_exhaustive]
     InvalidInput {
@@ -19,11 +19,13 @@ pub enum Error {
     },
 
     /// The path holds something else, which was left untouched.
-    #[error("{path} exists and is not a tier: choose another path, or remove it")]
+    #[error("{path} exists and is not a tier: {remedy}")]
     #[non_exhaustive]
     NotATier {
         /// The tier's path.
         path: PathBuf,
+        /// What to do about it, which depends on what is there.
+        remedy: &'static str,
     },
 
     /// The tier is open elsewhere.

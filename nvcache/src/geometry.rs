@@ -13,6 +13,16 @@ pub(crate) const HEADER: usize = 32;
 /// Where a zone's entries start: its header has one of Optane's 256-byte lines to itself.
 const ZONE_START: u32 = 256;
 
+/// The unit of a summary, and the length of each record in it.
+pub(crate) const SECTOR: usize = 512;
+pub(crate) const RECORD: usize = 12;
+pub(crate) const RECORDS_IN_A_SECTOR: usize = (SECTOR - HEADER) / RECORD;
+
+/// The space that an SSD's summary of so many blocks takes, at the end of their zone.
+pub(crate) fn summary_len(blocks: usize) -> u32 {
+    (blocks.div_ceil(RECORDS_IN_A_SECTOR) * SECTOR) as u32
+}
+
 /// How a tier is divided, which follows from its size and medium alone.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Geometry {
@@ -71,12 +81,16 @@ impl Geometry {
     }
 
     #[cfg(any(test, feature = "internal-testing"))]
-    pub fn blocks_that_fit(&self, len: usize) -> u64 {
+    pub fn blocks_that_fit(&self, len: usize, medium: Medium) -> u64 {
         if len > self.max_block() {
             return 0;
         }
         let last = self.zones() - 1;
-        let fit = |zone| u64::from(self.body_len(zone) / self.span(len));
+        let listed = |blocks| if medium == Medium::Ssd { summary_len(blocks as usize) } else { 0 };
+        let fit = |zone| {
+            let (room, span) = (self.body_len(zone), self.span(len));
+            (0..=room / span).rfind(|&n| n * span + listed(n) <= room).map_or(0, u64::from)
+        };
         last as u64 * fit(0) + fit(last)
     }
 }

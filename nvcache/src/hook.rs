@@ -17,3 +17,15 @@ pub enum Access<'a> {
 pub type Perform<'a> = &'a mut dyn FnMut() -> io::Result<()>;
 
 pub(crate) type Hook = Arc<dyn Fn(Access<'_>, Perform<'_>) -> io::Result<()> + Send + Sync>;
+
+/// Makes an access, through the hook if there is one.
+pub(crate) fn hooked(
+    hook: Option<&Hook>,
+    access: Access,
+    mut perform: impl FnMut() -> io::Result<()>,
+) -> io::Result<()> {
+    match hook {
+        None => perform(),
+        Some(hook) => hook(access, &mut perform),
+    }
+}

@@ -20,7 +20,8 @@ use crate::tier::Tier;
 
 /// Runs `hook` around every access to the medium, which it may watch, delay, skip or fail.
 ///
-/// An SSD's writes are seen as they enter the zone's buffer, before they are batched.
+/// An SSD's writes are seen as they enter the zone's buffer, before they are batched. A lookup
+/// on an SSD calls it from another thread, and not at all if that buffer has the block.
 pub fn hooked(
     mut tier: Tier,
     hook: impl Fn(Access<'_>, Perform<'_>) -> io::Result<()> + Send + Sync + 'static,
@@ -35,6 +36,19 @@ pub fn clocked(mut tier: Tier, now: impl Fn() -> Duration + Send + Sync + 'stati
     tier
 }
 
+/// Has each caller write the blocks that it offers, as the published design does, so that none is
+/// dropped because the medium cannot keep up.
+pub fn lossless(mut tier: Tier) -> Tier {
+    tier.settings.lossless = true;
+    tier
+}
+
+/// Starts no thread, and so leaves all its work to [`Cache::settle`](crate::Cache::settle).
+pub fn threadless(mut tier: Tier) -> Tier {
+    tier.settings.threadless = true;
+    tier
+}
+
 /// Fixes the random salt of a tier that is being built, so that a test can be replayed.
 pub fn salted(mut tier: Tier, salt: u64) -> Tier {
     tier.settings.salt = Some(salt);
@@ -43,7 +57,7 @@ pub fn salted(mut tier: Tier, salt: u64) -> Tier {
 
 /// The medium that a tier in this directory would detect.
 pub fn medium_of(dir: &Path) -> io::Result<Medium> {
-    Facts::of(&File::open(dir)?).map(Facts::medium)
+    Facts::of(&File::open(dir)?).map(|facts| facts.medium())
 }
 
 /// A tier of `size` bytes of private memory, with no thread.
@@ -78,7 +92,7 @@ impl Raw {
     pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let (device, range) = (&self.store.device, self.range(offset, bytes.len()));
         let _turn = self.turn.as_ref().map(Mutex::lock);
-        device.focus(range.clone())?;
+        device.focus_anew(range.clone(), range.start)?;
         device.write(range.start, bytes)?;
         device.write_back()
     }
@@ -99,6 +113,6 @@ pub fn simulated(medium: Medium, blocks: u64, len: usize) -> Option<Tier> {
     let geometry = (least..most)
         .step_by(PAGE)
         .map(|size| Geometry { size, ..Geometry::new(least, medium) })
-        .find(|geometry| geometry.blocks_that_fit(len) == blocks)?;
+        .find(|geometry| geometry.blocks_that_fit(len, medium) == blocks)?;
     Some(Tier::at(Location::Simulated(geometry), geometry.size).medium(medium))
 }

@@ -11,12 +11,15 @@
 //! | `tier` | The builder, which opens either kind of cache. |
 //! | `lookaside` | The cache of values under byte keys. |
 //! | `cache` | The cache of blocks: the four calls of a store. |
-//! | `shared`, `backlog`, `alarm`, `dram` | What the users of a tier share: its writer and DRAM level. |
-//! | `policy`, `demand` | Which blocks get in, which leave, and whether to ask for more. |
+//! | `users` | Opening a tier for its first user, and closing it after its last. |
+//! | `shared`, `alarm`, `dram` | What the users of a tier share: its thread and DRAM level. |
+//! | `demand`, `policy` | Whether to ask for more, which blocks get in, and which leave. |
+//! | `backlog` | Blocks that wait for the writer. |
 //! | `stats` | What a tier reports. |
 //! | `store` | Entries in zones: the format, the index, cleaning and recovery. |
+//! | `health` | Whether the medium is worth using. |
 //! | `device` | The bytes underneath. |
-//! | `settings`, `geometry`, `hook`, `medium` | What was asked for, and the shape that follows. |
+//! | `settings`, `geometry`, `hook`, `medium`, `devdax` | What was asked for, and the shape that follows. |
 //! | `os` | What the system offers, with locks and open files that are safe across `fork`. All `unsafe` code is here or in `device`. |
 //! | `counters`, `names`, `error` | Counts of events, the names of settings, and what can go wrong. |
 //!
@@ -30,10 +33,12 @@ mod backlog;
 mod cache;
 mod counters;
 mod demand;
+mod devdax;
 mod device;
 mod dram;
 mod error;
 mod geometry;
+mod health;
 mod hook;
 #[cfg(feature = "internal-testing")]
 #[doc(hidden)]
@@ -49,10 +54,12 @@ mod shared;
 mod stats;
 mod store;
 mod tier;
+mod users;
 
 pub use cache::{Backing, Cache, Key};
 pub use demand::Demand;
 pub use error::{Error, Result};
+pub use health::Condition;
 pub use lookaside::LookAside;
 pub use medium::Medium;
 pub use settings::{Admission, Eviction, Placement};

@@ -1,10 +1,11 @@
 //! The kinds of storage that a tier can live on, and how to tell them apart.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use crate::devdax::Devdax;
 use crate::names::names;
 
 /// What a tier is stored on. This decides how it is accessed and how much may be written.
@@ -14,7 +15,7 @@ pub enum Medium {
     /// Persistent memory, as a DAX file or `/dev/daxN.Y`. Writes slow its reads, so one thread
     /// makes them and they are limited to a share of lookups.
     Optane,
-    /// tmpfs, or a CXL or other NUMA node. Writes are not limited.
+    /// tmpfs, volatile devdax, or a CXL or other NUMA node. Writes are not limited.
     Memory,
     /// A local drive, read directly and written a zone at a time. Writes wear it, so they are
     /// limited to a number of bytes a day.
@@ -24,10 +25,9 @@ pub enum Medium {
 names!(Medium, "medium", { Optane => "optane", Memory => "memory", Ssd => "ssd" });
 
 /// What the operating system says about an open file.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Facts {
-    /// The size of the devdax device, if it is one.
-    pub devdax_size: Option<u64>,
+    pub devdax: Option<Devdax>,
     pub dax: bool,
     pub in_memory: bool,
 }
@@ -39,8 +39,8 @@ impl Facts {
         if metadata.file_type().is_char_device() {
             let device = metadata.rdev() as rustix::fs::Dev;
             let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-            let devdax_size = devdax_size(Path::new("/sys"), major, minor);
-            return Ok(Self { devdax_size, ..Self::default() });
+            let devdax = Devdax::of(Path::new("/sys"), major, minor);
+            return Ok(Self { devdax, ..Self::default() });
         }
         Self::of_regular(file)
     }
@@ -53,7 +53,7 @@ impl Facts {
         let dax = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::empty())
             .is_ok_and(|status| status.stx_attributes.contains(StatxAttributes::DAX));
         let in_memory = crate::os::FileSystemKind::of(file)?.is_in_memory();
-        Ok(Self { devdax_size: None, dax, in_memory })
+        Ok(Self { devdax: None, dax, in_memory })
     }
 
     #[cfg(not(target_os = "linux"))]
@@ -61,10 +61,10 @@ impl Facts {
         Ok(Self::default())
     }
 
-    pub fn medium(self) -> Medium {
-        if self.dax || self.devdax_size.is_some() {
+    pub fn medium(&self) -> Medium {
+        if self.dax || self.devdax.as_ref().is_some_and(|device| device.persistent) {
             Medium::Optane
-        } else if self.in_memory {
+        } else if self.in_memory || self.devdax.is_some() {
             Medium::Memory
         } else {
             Medium::Ssd
@@ -72,40 +72,20 @@ impl Facts {
     }
 }
 
-/// The size of a character device, if sysfs says that it is devdax.
-fn devdax_size(sysfs: &Path, major: u32, minor: u32) -> Option<u64> {
-    let device = sysfs.join(format!("dev/char/{major}:{minor}"));
-    if !fs::read_link(device.join("subsystem")).ok()?.ends_with("dax") {
-        return None;
-    }
-    fs::read_to_string(device.join("size")).ok()?.trim().parse().ok()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn sysfs_tells_devdax_from_other_character_devices() {
-        let sysfs = tempfile::tempdir().unwrap();
-        for (number, subsystem) in [("252:1", "../../bus/dax"), ("1:3", "../../class/mem")] {
-            let device = sysfs.path().join("dev/char").join(number);
-            fs::create_dir_all(&device).unwrap();
-            fs::write(device.join("size"), "133175443456\n").unwrap();
-            std::os::unix::fs::symlink(subsystem, device.join("subsystem")).unwrap();
-        }
-        assert_eq!(devdax_size(sysfs.path(), 252, 1), Some(133_175_443_456));
-        assert_eq!(devdax_size(sysfs.path(), 1, 3), None);
-        assert_eq!(devdax_size(sysfs.path(), 9, 9), None);
-    }
-
-    #[test]
-    fn dax_is_optane_and_tmpfs_is_memory_and_the_rest_is_an_ssd() {
-        let plain = Facts::default();
-        assert_eq!(Facts { dax: true, ..plain }.medium(), Medium::Optane);
-        assert_eq!(Facts { devdax_size: Some(1 << 30), ..plain }.medium(), Medium::Optane);
-        assert_eq!(Facts { in_memory: true, ..plain }.medium(), Medium::Memory);
-        assert_eq!(plain.medium(), Medium::Ssd);
+    fn persistent_dax_is_optane_and_other_memory_is_memory_and_the_rest_is_an_ssd() {
+        let devdax = |persistent| {
+            let device = Devdax { size: 1 << 30, align: 4096, persistent, poisoned: Vec::new() };
+            Facts { devdax: Some(device), ..Facts::default() }
+        };
+        assert_eq!(Facts { dax: true, ..Facts::default() }.medium(), Medium::Optane);
+        assert_eq!([true, false].map(|it| devdax(it).medium()), [Medium::Optane, Medium::Memory]);
+        assert_eq!(Facts { in_memory: true, ..Facts::default() }.medium(), Medium::Memory);
+        assert_eq!(Facts::default().medium(), Medium::Ssd);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! What a tier reports about itself.
 
 use crate::counters::Event;
+use crate::health::Condition;
 use crate::medium::Medium;
 use crate::store::Store;
 
@@ -13,6 +14,12 @@ pub struct Stats {
     pub medium: Option<Medium>,
     /// The medium that was detected, before any override.
     pub detected_medium: Option<Medium>,
+    /// Whether the tier is in use, or why not.
+    pub condition: Condition,
+    /// An SSD's write budget under [`Admission::Adaptive`](crate::Admission::Adaptive).
+    pub bytes_per_day: Option<u64>,
+    /// Whether that budget has lately been what limits hits.
+    pub budget_limited: bool,
 
     /// Blocks asked for.
     pub lookups: u64,
@@ -56,6 +63,12 @@ pub struct Stats {
     pub damaged: u64,
     /// Reads, writes and flushes that the medium failed.
     pub io_errors: u64,
+    /// Lookups that gave up waiting for the medium. Each was a miss.
+    pub timeouts: u64,
+    /// Times that the tier has gone round its medium, for being slow or failing.
+    pub outages: u64,
+    /// Zones that are left unused because they have a media error.
+    pub zones_retired: u64,
 
     /// Offers dropped because the data fits the OS cache.
     pub dropped_small: u64,
@@ -71,6 +84,8 @@ pub struct Stats {
     pub dropped_size: u64,
     /// Offers dropped because the medium failed.
     pub dropped_error: u64,
+    /// Offers dropped while the tier was going round its medium.
+    pub dropped_sick: u64,
 
     /// The hits that the DRAM level, or a look-aside cache's write cache, answered.
     pub dram_hits: u64,
@@ -99,12 +114,15 @@ impl Stats {
         Self {
             medium: Some(store.device.medium),
             detected_medium: Some(store.device.detected),
+            condition: store.health.condition(),
+            bytes_per_day: None,
+            budget_limited: false,
             lookups: store.counters.lookups(),
             hits,
             inserts: total(Event::Insert),
             removals: store.counters.removals(),
             evictions,
-            bytes_written: total(Event::ByteWritten),
+            bytes_written: total(Event::ByteWritten).saturating_sub(total(Event::ByteLost)),
             cleanings: total(Event::Cleaning),
             blocks_moved: total(Event::Move),
             bytes_moved: total(Event::ByteMoved),
@@ -119,6 +137,10 @@ impl Stats {
             zones_to_restore: store.zones_to_restore() as u64,
             damaged: total(Event::Damage),
             io_errors: total(Event::IoError),
+            timeouts: total(Event::Timeout),
+            outages: total(Event::Outage),
+            zones_retired: total(Event::Retirement),
+            dropped_sick: total(Event::DroppedSick),
             dropped_small: total(Event::DroppedSmall),
             dropped_policy: total(Event::DroppedPolicy),
             dropped_budget: total(Event::DroppedBudget),

@@ -4,13 +4,14 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::cache::{Backing, Cache, Users};
+use crate::cache::{Backing, Cache};
 #[cfg(doc)]
 use crate::error::Error;
 use crate::error::Result;
 use crate::lookaside::LookAside;
 use crate::medium::Medium;
 use crate::settings::{Admission, Eviction, Location, Placement, Settings};
+use crate::users::Users;
 
 /// Where a tier is and how it behaves.
 ///
@@ -74,7 +75,8 @@ impl Tier {
         self
     }
 
-    /// What [`Admission::Adaptive`] may write to an SSD. The default is three times the tier's size.
+    /// What [`Admission::Adaptive`] may write to an SSD in any 24 hours. The default is one drive
+    /// write a day: the size of the file system that the tier is on.
     #[must_use]
     pub fn bytes_per_day(mut self, bytes: u64) -> Self {
         self.settings.bytes_per_day = Some(bytes);
@@ -82,7 +84,7 @@ impl Tier {
     }
 
     /// How much file data the OS can cache. The default is the host's memory or the cgroup's limit,
-    /// whichever is less. Zero turns small-bypass off.
+    /// whichever is less, without what the tier itself takes of it. Zero turns small-bypass off.
     #[must_use]
     pub fn os_cache_size(mut self, bytes: u64) -> Self {
         self.settings.os_cache = Some(bytes);
@@ -104,6 +106,24 @@ impl Tier {
         self
     }
 
+    /// Makes it only a warning if the tier cannot be opened as a block cache, as when an instance's
+    /// SSD is gone after a restart. The [`Cache`] then misses on every key, and reports
+    /// [`Condition::Unavailable`](crate::Condition::Unavailable). An opening that takes more than
+    /// three seconds goes on in the background. A setting that is out of range is still an error.
+    #[must_use]
+    pub fn optional(mut self, optional: bool) -> Self {
+        self.settings.optional = optional;
+        self
+    }
+
+    /// Takes a devdax device whatever it holds, and destroys that. Volatile memory needs this after
+    /// each boot, unless the firmware clears it. It has no effect on a file.
+    #[must_use]
+    pub fn overwrite_device(mut self, overwrite: bool) -> Self {
+        self.settings.overwrites = overwrite;
+        self
+    }
+
     /// Opens the tier as a block cache for one store.
     ///
     /// A missing or empty file is allocated in full. A tier that is short, damaged, or of another
@@ -111,7 +131,8 @@ impl Tier {
     /// in the background.
     ///
     /// A tier in memory or on Optane is mapped. Truncating its file while it is open, or filling a
-    /// copy-on-write file system under it, ends the process with SIGBUS.
+    /// copy-on-write file system under it, ends the process with SIGBUS. So does a line of
+    /// persistent memory that fails while the tier is open. The next opening leaves its zone alone.
     ///
     /// # Errors
     ///

@@ -18,8 +18,8 @@ const CRATES: &[(&str, &str)] = &[
     ("btree", "signal config memory page node mvcc cache read reconcile mend verify write tree"),
     (
         "nvcache",
-        "error names counters os medium hook geometry settings device store stats \
-         demand policy dram alarm backlog shared cache lookaside tier lab",
+        "error names counters os devdax medium hook geometry settings device health store stats \
+         backlog policy demand dram alarm shared users cache lookaside tier lab",
     ),
 ];
 

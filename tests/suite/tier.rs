@@ -77,7 +77,7 @@ fn copies_that_have_diverged_and_a_restored_backup_can_share_one_tier_file() {
     }
     for (dir, len) in [(&first, 999), (&second, 998), (&backup, 1000), (&first, 999)] {
         let db = with_tier(&tier).open(dir).unwrap();
-        // Until then it admits nothing, which on a busy machine may be for most of the reads.
+        // Until then it misses, which on a busy machine may be for most of the reads.
         while db.stats().tier.zones_to_restore > 0 {
             std::thread::yield_now();
         }
@@ -105,4 +105,81 @@ fn a_file_that_is_not_a_tier_is_refused_untouched() {
             .contains("notes")
     );
     assert_eq!(fs::read(&notes).unwrap(), b"my only copy");
+}
+
+#[test]
+fn an_optional_tier_that_is_gone_is_only_reported() {
+    let scratch = tempfile::tempdir().unwrap();
+    let gone = Tier::new(scratch.path().join("unmounted/tier"), 32 * MIB);
+    assert_fails!(small().tier(gone.clone()).open(scratch.path().join("db")), Error::Tier(_));
+    let db = TestDb::with(small().tier(gone.optional(true)));
+    fill(&db, 0..ROWS, 1000);
+    assert!(holds(db.scan(..), 0..ROWS, 1000));
+    assert_eq!(db.stats().tier.condition, nvcache::Condition::Unavailable);
+}
+
+/// An SSD tier on its defaults. These need a real disk under the build directory.
+#[cfg(target_os = "linux")]
+mod on_an_ssd {
+    use nvcache::Backing;
+    use tierstone::Medium;
+
+    use super::*;
+
+    /// A closed database, a tier for it, and a handle that keeps the tier open.
+    fn loaded(rows: u64) -> (tempfile::TempDir, Options, nvcache::Cache) {
+        let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let db = small().open(dir.path().join("db")).unwrap();
+        db.bulk_load((0..rows).map(|n| (key(n), noise(n, 1000)))).and_then(|_| db.close()).unwrap();
+        let tier = Tier::new(dir.path().join("tier"), 64 * MIB).medium(Medium::Ssd);
+        let cache = tier.open(Backing::Direct).unwrap();
+        (dir, small().tier(tier), cache)
+    }
+
+    fn get_all(db: &Db, rows: u64, mut after_each: impl FnMut()) {
+        for n in (0..rows).map(|n| n * 1237 % rows) {
+            assert!(db.get(key(n)).unwrap().unwrap() == noise(n, 1000));
+            after_each();
+        }
+    }
+
+    #[test]
+    fn under_buffered_io_the_os_cache_comes_first_and_the_tier_is_warm_once_that_is_emptied() {
+        let (dir, options, tier) = loaded(ROWS);
+        let (path, data) = (dir.path().join("db"), dir.path().join("db/data.tierstone"));
+        fs::read(&data).unwrap();
+        let db = options.clone().open(&path).unwrap();
+        (0..2).for_each(|_| get_all(&db, ROWS, || tier.settle()));
+        assert!(tier.stats().lookups == 0 && tier.stats().used_bytes > ROWS * 1000);
+        db.close().unwrap();
+
+        let file = fs::File::open(&data).unwrap();
+        rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        let db = options.open(&path).unwrap();
+        get_all(&db, ROWS, || ());
+        assert!(tier.stats().hits > 100 && tier.stats().hit_ratio() > 0.95, "{:?}", tier.stats());
+        // Blocks that keep being read go back to the OS cache.
+        let asks_the_tier = |_: &u32| {
+            let before = tier.stats().lookups;
+            get_all(&db, ROWS, || ());
+            tier.stats().lookups > before
+        };
+        assert!((0..200).take_while(asks_the_tier).count() < 200);
+    }
+
+    #[test]
+    fn under_direct_io_few_misses_warm_it_and_scans_then_need_no_disk() {
+        const ROWS: u64 = 30_000;
+        let (dir, options, tier) = loaded(ROWS);
+        let db = options.direct_io(true).open(dir.path().join("db")).unwrap();
+        let (mut misses, mut read) = (0, 0);
+        get_all(&db, ROWS, || {
+            let now = db.stats().io.blocks_read;
+            misses += u64::from(std::mem::replace(&mut read, now) < now);
+            tier.settle();
+        });
+        assert!(misses * 10 < tier.stats().blocks, "{misses} misses: {:?}", tier.stats());
+        assert!(holds(db.scan(..), 0..ROWS, 1000));
+        assert_eq!((db.stats().io.blocks_read, tier.stats().damaged), (read, 0));
+    }
 }

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use nvcache::os::locks::RwLock;
 
 #[cfg(target_os = "linux")]
-use super::aio::{self, Direction};
+use nvcache::os::aio::{self, Direction};
 
 /// No device in use wants buffers or offsets aligned to more.
 const MAX_ALIGN: usize = 4096;

@@ -4,8 +4,6 @@
 //! A path is used once, to open a directory. Its files are reached through that handle, so nothing
 //! that happens to the path afterwards can lead to another directory.
 
-#[cfg(target_os = "linux")]
-mod aio;
 mod dir;
 mod direct;
 mod holder;
@@ -14,6 +12,8 @@ mod mapping;
 mod named;
 mod os;
 mod os_file;
+#[cfg(target_os = "linux")]
+mod page_cache;
 mod permissions;
 
 use std::fmt::Debug;
@@ -139,6 +139,14 @@ pub trait File: Send + Sync {
     fn read_many(&self, parts: &mut [(&mut [u8], u64)]) -> io::Result<()> {
         parts.iter_mut().try_for_each(|(buf, offset)| self.read_at(buf, *offset))
     }
+
+    /// Fills `buf` and returns true if the OS has those bytes cached. It waits for no device.
+    fn read_cached(&self, _buf: &mut [u8], _offset: u64) -> bool {
+        false
+    }
+
+    /// Says that a range would be welcome in the OS's cache. It waits for no device.
+    fn cache_soon(&self, _: Range<u64>) {}
 
     /// Writes each buffer at its offset, in any order.
     fn write_many(&self, parts: &[(&[u8], u64)]) -> io::Result<()> {

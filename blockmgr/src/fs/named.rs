@@ -65,6 +65,14 @@ impl NamedFile {
         self.file.read_many(parts).is_ok()
     }
 
+    pub(crate) fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.file.read_cached(buf, offset)
+    }
+
+    pub(crate) fn cache_soon(&self, range: Range<u64>) {
+        self.file.cache_soon(range);
+    }
+
     /// Writes each buffer at its offset, in any order.
     pub(crate) fn write_many(&self, parts: &[(&[u8], u64)]) -> Result<()> {
         self.named("write", self.file.write_many(parts))

@@ -12,6 +12,8 @@ use nvcache::os::{Unshared, check_file_size_limit};
 use super::direct::Direct;
 use super::mapping::Mapping;
 use super::os::status_of;
+#[cfg(target_os = "linux")]
+use super::page_cache::PageCache;
 use super::{Access, File, Lock, Status, lock};
 
 /// Part of the format: every release must lock the same bytes.
@@ -23,6 +25,8 @@ pub(super) struct OsFile {
     access: Access,
     direct: Option<Direct>,
     mapping: Option<Mapping>,
+    #[cfg(target_os = "linux")]
+    page_cache: std::sync::OnceLock<Box<PageCache>>,
     locked: AtomicBool,
     sync_failed: AtomicBool,
 }
@@ -31,7 +35,22 @@ impl OsFile {
     pub fn new(file: Unshared, access: Access, direct: bool) -> io::Result<Self> {
         let direct = direct.then(|| Direct::enable(file.get()?)).transpose()?;
         let (locked, sync_failed) = Default::default();
-        Ok(Self { file, access, direct, mapping: None, locked, sync_failed })
+        Ok(Self {
+            file,
+            access,
+            direct,
+            mapping: None,
+            #[cfg(target_os = "linux")]
+            page_cache: Default::default(),
+            locked,
+            sync_failed,
+        })
+    }
+
+    #[cfg(target_os = "linux")]
+    fn page_cache(&self) -> Option<(&PageCache, &fs::File)> {
+        let file = self.file.get().ok().filter(|_| self.direct.is_none())?;
+        Some((self.page_cache.get_or_init(|| Box::new(PageCache::new(file))), file))
     }
 
     /// Allocates by writing, where the file system has no better way.
@@ -166,6 +185,16 @@ impl File for OsFile {
             return Ok(());
         }
         parts.iter_mut().try_for_each(|(buf, offset)| self.read_at(buf, *offset))
+    }
+
+    #[cfg(target_os = "linux")]
+    fn read_cached(&self, buf: &mut [u8], offset: u64) -> bool {
+        self.page_cache().is_some_and(|(cache, file)| cache.read(file, buf, offset))
+    }
+
+    #[cfg(target_os = "linux")]
+    fn cache_soon(&self, range: Range<u64>) {
+        self.page_cache().inspect(|(cache, file)| cache.fetch(file, range));
     }
 
     fn write_many(&self, parts: &[(&[u8], u64)]) -> io::Result<()> {

@@ -38,9 +38,6 @@ use crate::node::{Base, Inner, Node, Nodes, Overlay, Side};
 use crate::page::{Key, KeyRange, Large};
 use crate::signal::Signal;
 
-/// A get offers the block manager its leaf's neighbours, in aligned groups of this many.
-const NEIGHBOURS: usize = 8;
-
 /// The parts below the cache, from which each of those above takes what it needs.
 #[derive(Clone)]
 pub(crate) struct Parts {
@@ -148,10 +145,7 @@ impl Cache {
     /// the key is in no lost range. `None` means that the tree has moved on.
     pub fn fetch_row(&self, found: Found, is_intact: bool) -> Result<Option<Shared<Base>>> {
         let Found { top, leaf, key } = found;
-        let group = |_: &Inner, i: usize| {
-            let first = i / NEIGHBOURS * NEIGHBOURS;
-            first..first + NEIGHBOURS
-        };
+        let group = |parent: &Inner, _| 0..parent.slots.len();
         let neighbours = || unread_siblings(top, key, &self.memory.pin(), group);
         self.note_miss();
         if leaf.is_spilled() {

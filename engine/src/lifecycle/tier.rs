@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nvcache::{Backing, Cache, Tier};
+use nvcache::{Backing, Cache, Medium, Tier};
 use tierstone_blockmgr::BlockManager;
 use tierstone_blockmgr::sync::Mutex;
 
@@ -20,6 +20,10 @@ impl OpenTier {
         let cache = Arc::new(tier.open(backing).map_err(|e| Error::Tier(Arc::new(e)))?);
         let gauged = cache.clone();
         blocks.attach_tier(cache.clone(), Box::new(move |bytes| gauged.set_data_size(bytes)));
+        // An optional tier that is still being opened is most likely on a drive too.
+        if cache.stats().medium.is_none_or(|medium| medium == Medium::Ssd) {
+            blocks.treat_tier_as_drive(cache.follows_os_cache());
+        }
         Ok(Self(Mutex::new(Some(cache))))
     }
 

@@ -8,6 +8,7 @@
 use std::fs::File;
 use std::io;
 use std::mem::ManuallyDrop;
+use std::ops::Range;
 
 use memmap2::{MmapMut, MmapOptions, MmapRaw};
 
@@ -17,7 +18,7 @@ pub(super) struct Mapping {
     map: MmapRaw,
     streaming: bool,
     /// Whether a write is as durable as it will get once `write` returns.
-    synchronous: bool,
+    pub synchronous: bool,
 }
 
 impl Mapping {
@@ -86,6 +87,26 @@ impl Mapping {
 
     pub fn flush(&self, offset: u64, len: usize) -> io::Result<()> {
         if self.synchronous { Ok(()) } else { self.map.flush_range(offset as usize, len) }
+    }
+
+    /// Has the kernel map the pages of `range`, and returns whether it could: touching one that it
+    /// cannot map raises SIGBUS. `None` means that it cannot be asked, as before Linux 5.14.
+    pub fn can_map(&self, range: Range<u64>) -> Option<bool> {
+        #[cfg(target_os = "linux")]
+        {
+            let (start, len) = (range.start as usize, (range.end - range.start) as usize);
+            match self.map.advise_range(memmap2::Advice::PopulateRead, start, len) {
+                Ok(()) => return Some(true),
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::EFAULT | libc::EHWPOISON)) =>
+                {
+                    return Some(false);
+                }
+                Err(_) => {}
+            }
+        }
+        _ = range;
+        None
     }
 
     fn address(&self, offset: u64, len: usize) -> *mut u8 {

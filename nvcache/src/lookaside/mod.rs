@@ -18,7 +18,7 @@ use crate::os::Local;
 use crate::os::locks::Mutex;
 use crate::settings::Settings;
 use crate::stats::Stats;
-use crate::store::heat::{HALF_LIFE, Heat, Ranking};
+use crate::store::heat::{Class, Heat, Ranking, UNUSED};
 use crate::store::{Contents, Entry, Pace, Rules, Store, Writer};
 
 /// A cache of values that survives a crash, from
@@ -27,9 +27,6 @@ use crate::store::{Contents, Entry, Pace, Rules, Store, Writer};
 /// Any value may be lost at any time. But once `set` or `delete` has returned `Ok`, the key's
 /// earlier values never come back, even after a loss of power. Inserting a new key needs no flush,
 /// and removing an old value needs one. Reads run in parallel, and changes one at a time.
-///
-/// That promise needs one thing of the medium: an entry's header that reads wrong while the cache
-/// opens, or a zone's that reads as zeros, must not read right at a later opening.
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -95,13 +92,16 @@ struct Values {
 
 impl Values {
     fn open(settings: &Settings) -> Result<Self> {
-        let rules = Rules { contents: Contents::Values, ranking: Ranking::Recency, evicts: true };
+        let (contents, ranking) = (Contents::Values, Ranking::Recency);
+        let rules = Rules { contents, ranking, counts_hits: false, evicts: true };
         let (store, path) = (Store::open(settings, rules)?, settings.location.path());
         // After a kill an erasure may be visible but not durable, and would not be made again.
-        store.device.flush(0, store.geometry.size as usize).map_err(Error::io("flush", &path))?;
+        let flush = || store.device.flush(0, store.geometry.size as usize);
+        flush().map_err(Error::io("flush", &path))?;
         while store.restore_next().map_err(Error::io("read", &path))? {}
-        let pace = Mutex::new(Pace::new(store.device.medium));
-        let (write_cache, failed) = Default::default();
+        // What the search did not see has been disowned, and must stay so.
+        flush().map_err(Error::io("flush", &path))?;
+        let (write_cache, pace, failed) = Default::default();
         Ok(Self { store, path, write_cache, pace, failed })
     }
 
@@ -152,9 +152,9 @@ impl Values {
     fn write(&self, writer: &mut Writer, records: impl Iterator<Item = Spill>) -> io::Result<()> {
         let store = &self.store;
         let uses = store.counters.lookups() + store.counters.total(Event::Insert);
-        self.pace.lock().advance(store, uses);
+        self.pace.lock().advance(store, uses, drop);
         // Only a read makes a value hot enough to be worth moving when its zone is cleaned.
-        let heat = Heat::at(-HALF_LIFE, store.now());
+        let heat = Heat::new(Class::FIRST_READ, store.now().wrapping_sub(UNUSED));
         for (digest, record) in records {
             writer.insert(&Entry::new(digest, &record[..], heat))?;
         }

@@ -9,16 +9,16 @@ pub(crate) fn memory_limit(root: &Path) -> u64 {
     let read = |path: &Path| fs::read_to_string(root.join(path)).unwrap_or_default();
     let mut limits = Vec::from_iter(total_memory(&read("proc/meminfo".as_ref())));
     for line in read("proc/self/cgroup".as_ref()).lines() {
-        let (mount, file, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-            [_, "", group] => ("sys/fs/cgroup", "memory.max", group),
+        let (mount, files, group) = match line.splitn(3, ':').collect::<Vec<_>>()[..] {
+            [_, "", group] => ("sys/fs/cgroup", &["memory.max", "memory.high"][..], group),
             [_, controllers, group] if controllers.split(',').any(|name| name == "memory") => {
-                ("sys/fs/cgroup/memory", "memory.limit_in_bytes", group)
+                ("sys/fs/cgroup/memory", &["memory.limit_in_bytes"][..], group)
             }
             _ => continue,
         };
         for group in Path::new(group.trim_start_matches('/')).ancestors() {
-            let limit = read(&Path::new(mount).join(group).join(file));
-            limits.extend(limit.trim().parse::<u64>());
+            let limit = |file| read(&Path::new(mount).join(group).join(file)).trim().parse::<u64>();
+            limits.extend(files.iter().flat_map(limit));
         }
     }
     limits.into_iter().min().unwrap_or(0)
@@ -53,6 +53,8 @@ mod tests {
             ("sys/fs/cgroup/pod/memory.max", "5000\n"),
         ];
         assert_eq!(limit_with(&version_2), 5000);
+        let high = ("sys/fs/cgroup/pod/app/memory.high", "4000\n");
+        assert_eq!(limit_with(&[&version_2[..], &[high]].concat()), 4000);
         let version_1 = [
             ("proc/self/cgroup", "5:cpu:/other\n4:memory:/app\n"),
             ("sys/fs/cgroup/memory/app/memory.limit_in_bytes", "7000\n"),

@@ -3,6 +3,8 @@
 //! **This module is not part of the API.** Tierstone's other packages build on it too, since a
 //! process must have one answer to whether it has forked.
 
+#[cfg(target_os = "linux")]
+pub mod aio;
 mod descriptor;
 mod file_system;
 pub mod locks;

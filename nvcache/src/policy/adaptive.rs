@@ -1,159 +1,160 @@
-//! The default admission policy.
+//! The default admission policy: a block gets in if its forecast value is more than the price of a
+//! write. The price rises as the medium's budget runs low.
 //!
-//! A block that misses is one of three kinds, by its heat before this read and that of the blocks
-//! next in line for eviction:
-//!
-//! - *proven*, if it was clearly hotter. It gets in.
-//! - a *rival*, if it was about as hot, as every block of too long a loop is. Swapping it in would
-//!   only lose hits, unless the hot set is moving.
-//! - a *newcomer* otherwise, as every block of a scan is. It gets in while enough newcomers are read
-//!   again. That is observed whether or not they got in, so learning it costs no writes.
-//!
-//! On a medium with a budget, the emptier the bucket, the hotter a block must have been.
+//! The blocks of a scan are never read again, and those of too long a loop no sooner than the
+//! blocks that they would displace, so neither has any value.
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::Verdict;
-use super::budget::{Budget, Purse};
-use crate::counters::Event;
+use super::budget::{Budget, Funds, LEAST_PRICE};
+use super::forecast::Forecast;
+use super::{Verdict, Waiting};
+use crate::counters::{Event, Published};
 use crate::medium::Medium;
 use crate::settings::Settings;
-use crate::store::heat::{HALF_LIFE, Heat, Level, Ranking, Tick};
-use crate::store::{Hash, Pace, Store};
+use crate::store::heat::{Class, Heat};
+use crate::store::outlook::Outlook;
+use crate::store::{Hash, Store};
 
-/// The coldest blocks, in percent, that count as next in line for eviction.
-const NEXT_IN_LINE: usize = 5;
+/// The forecast is revised after this part of a lap, but within this range of uses.
+const REVISION: (f32, u64, u64) = (0.125, 128, 1 << 14);
 
-/// The share of newcomers that must be read again for the next ones to be worth a write.
-const WORTHWHILE: f64 = 0.08;
+/// A block that nobody has read must have at least this value. Writing says little about reading.
+const UNREAD: f32 = 0.25;
 
-/// The share at which the hot set is taken to be moving, so that old heat means little.
-const SHIFTING: f64 = 0.3;
-
-/// How full the bucket must be to spend it on blocks without a past.
-const PLENTY: f64 = 0.75;
-
-/// The heat that a block needs when the bucket is empty, and when it holds plenty.
-const BAR: (Level, Level) = (3 * HALF_LIFE, -2 * HALF_LIFE);
+/// Where the OS cache answers the reads, one in so many may cause a cached block to be replaced.
+const CALM: f64 = 64.0;
 
 /// The terms on which every thread judges.
+#[derive(Default)]
 pub(super) struct Adaptive {
-    purse: Option<Purse>,
-    /// The ticks in which there are as many uses as the tier holds blocks.
-    lap: Level,
-    /// The stamp of the blocks next in line.
-    floor: AtomicU32,
-    /// The bits of a moving average of the newcomers read again for each unproven block offered.
-    promise: AtomicU64,
+    /// What may be spent until the next review: blocks on Optane, and bytes on an SSD.
+    purse: Published,
+    /// Whether blocks that cost no other its place need not be worth their price.
+    plenty: AtomicBool,
+    /// Whether few enough cached blocks are being freed to copy those that the OS cache holds.
+    calm: AtomicBool,
 }
 
 /// What the terms are worked out from.
 pub(super) struct Learning {
-    budget: Option<Budget>,
-    /// When the floor was measured.
-    measured: Option<Tick>,
-    /// The vindications and the unproven blocks that the promise includes.
-    seen: [u64; 2],
+    pub forecast: Forecast,
+    budget: Budget,
+    rent: f32,
+    /// The uses at the last revision.
+    revised: Option<u64>,
+    /// How many more frees would still be calm, and the count of them that this was as of.
+    unrest: (f64, f64),
 }
 
 impl Learning {
     pub fn new(settings: &Settings, store: &Store) -> Self {
-        Self { budget: Budget::new(settings, store), measured: None, seen: [0; 2] }
+        let (forecast, budget) = (Forecast::new(), Budget::new(settings, store));
+        Self { forecast, budget, rent: 0.0, revised: None, unrest: (0.0, 0.0) }
     }
 
-    pub fn publish(&mut self, terms: &Adaptive, store: &Store) {
-        if let (Some(budget), Some(purse)) = (&mut self.budget, &terms.purse) {
-            budget.refill(purse, store);
-        }
-        let now = store.now();
-        if !store.has_room() && self.measured.is_none_or(|then| now.wrapping_sub(then) >= 4) {
-            let level = store.index.percentile(NEXT_IN_LINE, now);
-            terms.floor.store(Heat::at(level, now).stamp.into(), Relaxed);
-            self.measured = Some(now);
+    pub fn publish(&mut self, terms: &Adaptive, store: &Store, waiting: Waiting, uses: u64) {
+        let Funds { balance, price, plenty } = self.budget.review(store, waiting);
+        terms.purse.set(balance as f32);
+        terms.plenty.store(plenty, Relaxed);
+        store.outlook.price.set(price);
+        if store.device.medium == Medium::Ssd {
+            terms.calm.store(self.is_calm(store, uses), Relaxed);
         }
 
-        // Short enough that a scan is recognised before it has displaced much.
-        let window = (store.index.blocks_when_full() / 16.0).max(32.0);
-        let seen = [Event::Vindication, Event::Unproven].map(|event| store.counters.total(event));
-        let [vindications, unproven] = [0, 1].map(|i| (seen[i] - self.seen[i]) as f64);
-        self.seen = seen;
-        let promise = terms.promise() * (-unproven / window).exp() + vindications / window;
-        terms.promise.store(promise.min(1.0).to_bits(), Relaxed);
+        let since = self.revised.map_or(u64::MAX, |then| uses - then);
+        if since >= REVISION.2 || since >= REVISION.1 && self.forecast.staleness() >= REVISION.0 {
+            self.revised = Some(uses);
+            self.rent += (rent(store) - self.rent) / 4.0;
+            store.index.plan_ghosts();
+            self.forecast.revise(store, price, self.rent);
+        }
+    }
+
+    fn is_calm(&mut self, store: &Store, uses: u64) -> bool {
+        let counters = &store.counters;
+        let frees = counters.total(Event::Invalidation) as f64;
+        let excess = frees - counters.lookups() as f64 - uses as f64 / CALM;
+        let (allowance, then) = self.unrest;
+        self.unrest = ((allowance - (excess - then)).clamp(-1024.0, 64.0), excess);
+        self.unrest.0 >= 0.0
+    }
+}
+
+/// What a place earns in a lap, under the blocks that are next in line for eviction. The margin
+/// keeps like from replacing like.
+fn rent(store: &Store) -> f32 {
+    let rate = |percent| Outlook::rate_at(store.percentile(percent));
+    match store.device.medium {
+        _ if store.has_room() => 0.0,
+        // An SSD frees a quarter of a zone at once, so this is the mean of the coldest quarter.
+        Medium::Ssd => 1.25 * [3, 8, 20].map(rate).iter().sum::<f32>() / 3.0,
+        Medium::Optane => 1.5 * rate(5),
+        Medium::Memory => 1.25 * rate(5),
     }
 }
 
 impl Adaptive {
-    pub fn new(store: &Store) -> Self {
-        let purse = (store.device.medium != Medium::Memory).then(Purse::default);
-        let lap = Pace::new(store.device.medium).lap;
-        Self { purse, lap, floor: AtomicU32::new(0), promise: AtomicU64::new(0) }
-    }
-
     /// Judges a block that has just missed.
     pub fn read(&self, store: &Store, hash: Hash, len: usize) -> Verdict {
-        let now = store.now();
-        let past = store.index.recall(hash);
-        let level = past.map(|heat| heat.level(now));
-        let floor = self.floor(store);
-        let proven = level.filter(|&level| level > floor + self.lap / 2);
-        let rival = level.is_some_and(|level| level > floor - 2 * self.lap);
-        let soon = level.is_some_and(|level| level > -self.lap);
-        if past.is_some_and(|heat| heat.newcomer) && (soon || proven.is_some()) {
-            store.counters.count(Event::Vindication);
-        }
-        if proven.is_none() {
-            store.counters.count(Event::Unproven);
-        }
+        let past = store.index.recall(hash, true);
+        store.counters.add(Event::RepeatedMiss, past.is_some().into());
+        let first = || Heat::new(Class::FIRST_READ, store.now());
+        let heat = past.map_or_else(first, |heat| store.heat_after_read(heat));
+        let is_free = store.has_room().then_some(self.plenty.load(Relaxed));
+        // A block that displaces another from an SSD has cleaning move up to three more.
+        let writes = if store.device.medium == Medium::Ssd { 3.0 } else { 1.0 };
+        self.judge(store, (hash, heat), len, is_free, writes * LEAST_PRICE)
+    }
 
-        let mut heat = past.map_or(Heat::at(0, now), |heat| heat.used(Ranking::Frequency, now));
-        if self.promise() >= SHIFTING && self.purse.is_none() {
-            heat = Heat::at(heat.level(now).max(floor + self.lap / 2), now);
-        }
-        heat.newcomer = past.is_none();
-        let needed = if rival { SHIFTING } else { WORTHWHILE };
-        let verdict = if proven.is_some() || store.has_room() || self.promise() >= needed {
-            self.pay(store, proven, len)
-        } else {
+    /// Judges a block that has just been written, in place of one that had the heat `old` and was
+    /// or was not cached.
+    pub fn write(
+        &self,
+        store: &Store,
+        hash: Hash,
+        len: usize,
+        old: Option<(Heat, bool)>,
+    ) -> Verdict {
+        let class = Class::written(old.map(|(heat, cached)| (heat.class, cached)));
+        let least = if old.is_some_and(|(_, cached)| cached) { LEAST_PRICE } else { UNREAD };
+        self.judge(store, (hash, Heat::new(class, store.now())), len, None, least)
+    }
+
+    pub fn has_plenty(&self) -> bool {
+        self.plenty.load(Relaxed)
+    }
+
+    pub fn is_calm(&self) -> bool {
+        self.calm.load(Relaxed)
+    }
+
+    /// `is_free` is there if the block would take an empty place, and says whether the budget has
+    /// plenty for that. Any other block needs a value of `least`, even where writes cost nothing.
+    fn judge(
+        &self,
+        store: &Store,
+        (hash, heat): (Hash, Heat),
+        len: usize,
+        is_free: Option<bool>,
+        least: f32,
+    ) -> Verdict {
+        let value = store.outlook.value(heat.class, 0);
+        let verdict = if is_free.is_none() && value < least {
             Err(Event::DroppedPolicy)
-        };
-        verdict.map(|()| heat).inspect_err(|_| store.index.remember(hash, heat, now))
-    }
-
-    /// Judges a block that has just been written. Writing says nothing about reading, so it has
-    /// only the heat of the block that it replaces, and gets in only if that one is cached.
-    pub fn rewrite(&self, store: &Store, hash: Hash, len: usize, old: Option<Hash>) -> Verdict {
-        let now = store.now();
-        let old = old.ok_or(Event::DroppedPolicy)?;
-        let cached = store.index.get(old);
-        let heat = cached.map(|slot| slot.heat).or_else(|| store.index.recall(old));
-        let heat = heat.ok_or(Event::DroppedPolicy)?;
-        let verdict = if cached.is_some() && heat.level(now) >= self.floor(store) {
-            // A rewrite may soon be rewritten again, so it is paid for only out of plenty.
-            self.pay(store, None, len)
+        } else if (is_free == Some(true) || value >= store.price(len)) && self.spend(store, len) {
+            Ok(heat)
         } else {
-            Err(Event::DroppedPolicy)
+            Err(Event::DroppedBudget)
         };
-        verdict.map(|()| heat).inspect_err(|_| store.index.remember(hash, heat, now))
+        verdict.inspect_err(|_| store.index.remember(hash, heat, store.now()))
     }
 
-    /// Charges the budget for a block that had proved itself at `level`, or had not.
-    fn pay(&self, store: &Store, level: Option<Level>, len: usize) -> Result<(), Event> {
-        let Some(purse) = &self.purse else { return Ok(()) };
-        let plenty = purse.fullness() / PLENTY;
-        let bar = f64::from(BAR.0) + f64::from(BAR.1 - BAR.0) * plenty;
-        let deserves = plenty >= 1.0 || level.is_some_and(|level| f64::from(level) >= bar);
-        if deserves && purse.spend(store, len) { Ok(()) } else { Err(Event::DroppedBudget) }
-    }
-
-    /// The level to beat for a place.
-    fn floor(&self, store: &Store) -> Level {
-        if store.has_room() {
-            return -16 * HALF_LIFE;
+    fn spend(&self, store: &Store, len: usize) -> bool {
+        match store.device.medium {
+            Medium::Memory => true,
+            Medium::Optane => self.purse.take(Budget::blocks_charged(store) as f32),
+            Medium::Ssd => self.purse.take(store.geometry.span(len) as f32),
         }
-        Heat { stamp: self.floor.load(Relaxed) as Tick, ..Heat::default() }.level(store.now())
-    }
-
-    fn promise(&self) -> f64 {
-        f64::from_bits(self.promise.load(Relaxed))
     }
 }

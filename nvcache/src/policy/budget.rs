@@ -1,99 +1,183 @@
-//! How much a medium may be written: a bucket that use or time fills, and writes drain.
+//! How much a medium may be written, and the price of a write that follows from what is left.
 //!
-//! The bucket's depth is the sliding window: savings beyond it are lost, so a quiet spell cannot
-//! pay for a long burst. What cleaning moves is charged afterwards, and can leave a debt.
+//! A budget is charged with what the medium has really taken, moves included, so a write that
+//! fails or is cancelled costs nothing.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::collections::VecDeque;
 
+use super::Waiting;
 use crate::counters::Event;
 use crate::medium::Medium;
 use crate::settings::{Clock, Settings};
 use crate::store::Store;
 
-/// The published overhead ratio charges one for an insert and one for the removal that it causes.
-/// Chosen blocks earn more hits, so they are charged more, and about a quarter fewer are written.
-const REPLACEMENT: f64 = 2.75;
+/// The hits that a write must earn where there is no budget, or plenty.
+pub(super) const LEAST_PRICE: f32 = 0.05;
 
-const SECONDS_A_DAY: f64 = 86_400.0;
-
-pub(super) struct Budget {
-    income: Income,
-    /// What the next refill adds beside the income.
-    savings: f64,
-    /// The lookups or seconds that have been paid in.
-    earned: f64,
-    /// The blocks or bytes moved that have been charged.
-    moved: u64,
+pub(super) struct Funds {
+    /// What may be spent now.
+    pub balance: f64,
+    /// The hits that writing a block of the usual size must earn.
+    pub price: f32,
+    /// Whether to fill empty space with any block that is read.
+    pub plenty: bool,
 }
 
-enum Income {
-    /// In units of the overhead ratio.
-    PerLookup(f64),
-    BytesPerDay(f64, Clock),
+pub(super) enum Budget {
+    Unlimited,
+    Share(Share),
+    Daily(Daily),
 }
 
 impl Budget {
-    /// The medium's budget, if it needs one.
-    pub fn new(settings: &Settings, store: &Store) -> Option<Self> {
-        let (income, savings, earned) = match store.device.medium {
-            Medium::Memory => return None,
-            Medium::Optane => (Income::PerLookup(settings.overhead_limit), 0.0, 0.0),
+    pub fn new(settings: &Settings, store: &Store) -> Self {
+        match store.device.medium {
+            Medium::Memory => Self::Unlimited,
+            Medium::Optane => Self::Share(Share::new(settings.overhead_limit)),
             Medium::Ssd => {
-                let bytes = settings.bytes_per_day.unwrap_or(3 * settings.size) as f64;
-                let now = (settings.clock)().as_secs_f64();
-                (Income::BytesPerDay(bytes, settings.clock.clone()), bytes, now)
+                Self::Daily(Daily::new(bytes_per_day(settings, store), settings.clock.clone()))
             }
-        };
-        Some(Self { income, savings, earned, moved: 0 })
+        }
     }
 
-    /// Brings the bucket up to date.
-    pub fn refill(&mut self, purse: &Purse, store: &Store) {
-        let counters = &store.counters;
-        let (earned, rate, depth, moved, price) = match &self.income {
-            Income::PerLookup(rate) => {
-                let depth = (store.index.blocks_when_full() / 4.0).clamp(64.0, 65_536.0);
-                (counters.lookups() as f64, *rate, depth, counters.total(Event::Move), REPLACEMENT)
-            }
-            Income::BytesPerDay(bytes, clock) => {
-                let moved = counters.total(Event::ByteMoved);
-                (clock().as_secs_f64(), bytes / SECONDS_A_DAY, bytes.max(1.0), moved, 1.0)
-            }
-        };
-        let earnings = if earned > self.earned { (earned - self.earned) * rate } else { 0.0 };
-        let income = earnings + std::mem::take(&mut self.savings);
-        let charge = (moved - self.moved) as f64 * price;
-        (self.earned, self.moved) = (earned, moved);
-        purse.depth.store(depth.to_bits(), Relaxed);
-        purse.change(|balance| Some((balance + income).min(depth) - charge));
+    pub fn review(&mut self, store: &Store, waiting: Waiting) -> Funds {
+        match self {
+            Self::Unlimited => Funds { balance: 0.0, price: LEAST_PRICE, plenty: true },
+            Self::Share(share) => share.review(store, waiting.blocks),
+            Self::Daily(daily) => daily.review(store, waiting.bytes),
+        }
+    }
+
+    /// What Optane is charged for a block. As in the published design, one that removes no other
+    /// costs half.
+    pub fn blocks_charged(store: &Store) -> f64 {
+        if store.has_room() { 0.5 } else { 1.0 }
     }
 }
 
-/// The bucket, which any thread may spend from. Both fields are the bits of an `f64`.
-#[derive(Default)]
-pub(super) struct Purse {
-    balance: AtomicU64,
-    depth: AtomicU64,
+/// An SSD's budget. Endurance is the drive's, and one drive write a day is a common rating.
+pub(super) fn bytes_per_day(settings: &Settings, store: &Store) -> u64 {
+    settings.bytes_per_day.or(store.device.drive_size).unwrap_or(3 * settings.size)
 }
 
-impl Purse {
-    /// One is full, and below zero is debt.
-    pub fn fullness(&self) -> f64 {
-        f64::from_bits(self.balance.load(Relaxed)) / f64::from_bits(self.depth.load(Relaxed))
+/// The price when a share `left` remains of some reserve: `most` with none, and [`LEAST_PRICE`]
+/// with all.
+fn price(left: f64, most: f32) -> f32 {
+    most * (LEAST_PRICE / most).powf(left.clamp(0.0, 1.0) as f32)
+}
+
+/// Optane's budget: a bucket that lookups fill. Savings beyond its depth are lost, so a quiet spell
+/// cannot pay for a long burst.
+pub(super) struct Share {
+    /// The blocks that a lookup earns.
+    income: f64,
+    balance: f64,
+    /// Filling is cheap so that it is quick. Part of that is a loan, repaid once the tier is full.
+    loan: f64,
+    /// The lookups and the writes that have been accounted for.
+    seen: (u64, u64),
+}
+
+impl Share {
+    /// The overhead ratio counts a replacement twice. Chosen blocks earn more hits than any that
+    /// come, so fewer than four fifths as many are written.
+    fn new(overhead_limit: f64) -> Self {
+        Self { income: 0.39 * overhead_limit, balance: 0.0, loan: 0.0, seen: (0, 0) }
     }
 
-    /// Pays for writing a block, if there is enough.
-    pub fn spend(&self, store: &Store, len: usize) -> bool {
-        let price = match store.device.medium {
-            Medium::Ssd => store.geometry.span(len).into(),
-            _ if store.has_room() => 1.0,
-            _ => REPLACEMENT,
-        };
-        self.change(|balance| (balance >= price).then_some(balance - price))
+    fn review(&mut self, store: &Store, waiting: u64) -> Funds {
+        let (counters, blocks) = (&store.counters, store.index.blocks_when_full());
+        let seen =
+            (counters.lookups(), counters.total(Event::Insert) + counters.total(Event::Move));
+        let (lookups, writes) = (seen.0 - self.seen.0, (seen.1 - self.seen.1) as f64);
+        self.seen = seen;
+
+        let mut income = if lookups > 0 { lookups as f64 * self.income } else { 0.0 };
+        if store.has_room() {
+            self.loan = (self.loan + writes / 10.0).min(blocks / 10.0);
+        } else {
+            let repaid = self.loan.min(income / 10.0);
+            (self.loan, income) = (self.loan - repaid, income - repaid);
+        }
+        let charge = Budget::blocks_charged(store);
+        let reserve = (blocks / 10.0).clamp(16.0, 8192.0) * charge;
+        self.balance = (self.balance - writes * charge + income).min(3.5 * reserve);
+        let balance = self.balance - waiting as f64 * charge;
+        Funds { balance, price: price(balance / reserve, 8.0), plenty: balance >= 0.75 * reserve }
+    }
+}
+
+/// The parts that a day is counted in.
+const PERIODS: usize = 96;
+const PERIOD_SECONDS: u64 = 86_400 / PERIODS as u64;
+
+/// An SSD's budget. No 24 hours get more than a day's bytes, and every part of the next 24 is sure
+/// of a third of its share, so a burst cannot leave the tier to decay.
+pub(super) struct Daily {
+    bytes: f64,
+    clock: Clock,
+    /// What was written in each of the last periods, and last in the present one.
+    spent: VecDeque<f64>,
+    /// What may be written in the present one.
+    allowed: f64,
+    /// What may be written in each period from now on, without ever having to slow down.
+    steady: f64,
+    /// What has lately been written beyond the steady rate. It sets the price early, so that only
+    /// valuable blocks are written in bursts.
+    excess: f64,
+    /// The seconds and the bytes that have been accounted for.
+    seen: (u64, u64),
+}
+
+impl Daily {
+    fn new(bytes: u64, clock: Clock) -> Self {
+        let (spent, seen) = (vec![0.0; PERIODS + 1].into(), (clock().as_secs(), 0));
+        let (allowed, steady, excess) = Default::default();
+        let mut daily = Self { bytes: bytes as f64, clock, spent, allowed, steady, excess, seen };
+        daily.plan();
+        daily
     }
 
-    fn change(&self, change: impl Fn(f64) -> Option<f64>) -> bool {
-        let change = |bits| change(f64::from_bits(bits)).map(f64::to_bits);
-        self.balance.fetch_update(Relaxed, Relaxed, change).is_ok()
+    fn plan(&mut self) {
+        let assured = self.bytes / 3.0 / PERIODS as f64;
+        // The day that ends `ahead` periods from now has what is left of the past, and the future.
+        let (mut past, mut most) = (0.0, self.bytes / 3.0);
+        self.steady = self.bytes / (PERIODS + 1) as f64;
+        for ahead in (0..PERIODS).rev() {
+            past += self.spent[ahead];
+            most = most.max(past + assured * ahead as f64);
+            self.steady =
+                self.steady.min((self.bytes * 0.97 - past) / (ahead + 1) as f64).max(assured);
+        }
+        self.allowed = self.bytes - most;
+    }
+
+    fn review(&mut self, store: &Store, waiting: u64) -> Funds {
+        let lost = store.counters.total(Event::ByteLost);
+        let written = store.counters.total(Event::ByteWritten).saturating_sub(lost);
+        let now = (self.clock)().as_secs().max(self.seen.0);
+        let (then, new) = (self.seen.0, written as f64 - self.seen.1 as f64);
+        self.seen = (now, written);
+        self.spent[PERIODS] += new;
+        let periods = now / PERIOD_SECONDS - then / PERIOD_SECONDS;
+        if periods > 0 {
+            let periods = periods.min(PERIODS as u64 + 1) as usize;
+            self.spent.drain(..periods);
+            self.spent.resize(PERIODS + 1, 0.0);
+            self.plan();
+        }
+
+        let (slack, reserve) = (self.bytes * 0.6, self.bytes / 32.0);
+        let steady = (now - then) as f64 * self.steady / PERIOD_SECONDS as f64;
+        // The first filling is a burst that any block may be part of.
+        let new = if store.has_filled() { new } else { 0.0 };
+        self.excess = ((self.excess + new).min(slack) - steady).max(0.0);
+        // A cleaning is charged only after it has moved its blocks.
+        let moves = f64::from(store.geometry.zone_size).min(self.bytes / 32.0);
+        let balance = self.allowed - self.spent[PERIODS] - waiting as f64 - moves;
+        let price =
+            price(1.0 - (self.excess / slack).powi(3), 64.0).max(price(balance / reserve, 64.0));
+        let price = if balance > 0.0 { price } else { 1e3 };
+        Funds { balance, price, plenty: price <= 2.0 * LEAST_PRICE }
     }
 }

@@ -1,10 +1,8 @@
 //! The published design's two mechanisms: the overhead bypass and LFRU eviction.
 
-use std::time::Duration;
-
 use crate::counters::Event;
 use crate::store::Store;
-use crate::store::heat::{Heat, Level};
+use crate::store::heat::Heat;
 
 /// How full the tier must be for a sweep.
 const FULL: f64 = 0.95;
@@ -17,16 +15,15 @@ pub(super) fn allowance(store: &Store, limit: f64) -> f64 {
     limit * counters.lookups().max(1) as f64 - spent as f64
 }
 
-/// Evicts, of the blocks unused for `idle_time`, those with the fewest hits.
-pub(super) fn sweep(store: &Store, idle_time: Duration, overhead_limit: Option<f64>) {
+/// Evicts, of the blocks unused for `idle_ticks`, those with the fewest hits.
+pub(super) fn sweep(store: &Store, idle_ticks: u32, overhead_limit: Option<f64>) {
     let mut allowance = overhead_limit.map_or(f64::INFINITY, |limit| allowance(store, limit));
     // Odd sizes can fill a tier before its entries add up to the mark.
     let full = store.take_refusal() || store.index.fullness() >= FULL;
     if !full || allowance < 0.0 {
         return;
     }
-    let now = store.now();
-    let idle = |heat: Heat| -heat.level(now) >= idle_time.as_secs() as Level;
+    let idle = |heat: Heat| store.age(heat) >= idle_ticks;
     let mut fewest = None;
     store.index.for_each(|slot| {
         if idle(slot.heat) && fewest.is_none_or(|hits| slot.heat.hits < hits) {

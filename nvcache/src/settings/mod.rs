@@ -32,6 +32,13 @@ pub(crate) struct Settings {
     pub os_cache: Option<u64>,
     pub dram: Option<(u64, Placement)>,
     pub promotion_threshold: Option<u8>,
+    pub optional: bool,
+    /// Whether a devdax device is taken whatever it holds.
+    pub overwrites: bool,
+    /// Whether a caller writes its own offer, however long it must wait.
+    pub lossless: bool,
+    /// Whether the background work is left to `settle`.
+    pub threadless: bool,
     pub clock: Clock,
     pub hook: Option<Hook>,
     pub salt: Option<u64>,
@@ -50,7 +57,6 @@ impl Settings {
     pub fn new(location: Location, size: u64) -> Self {
         let start = Instant::now();
         Self {
-            location,
             size,
             medium: None,
             admission: Admission::default(),
@@ -61,6 +67,11 @@ impl Settings {
             os_cache: None,
             dram: None,
             promotion_threshold: None,
+            optional: false,
+            overwrites: false,
+            lossless: false,
+            threadless: matches!(location, Location::Simulated(_)),
+            location,
             clock: Arc::new(move || start.elapsed()),
             hook: None,
             salt: None,

@@ -28,6 +28,9 @@ struct Resident {
 impl Writer<'_> {
     /// Evicts, and turns all the space between the survivors into gaps.
     pub(super) fn sweep(&mut self, zone: usize, evict: Evict) -> io::Result<()> {
+        if self.zones.retired.contains(&zone) {
+            return Ok(());
+        }
         let (mut residents, _) = self.residents(zone)?;
         self.judge(zone, &mut residents, evict);
         self.evict_losers(&mut residents);
@@ -51,6 +54,9 @@ impl Writer<'_> {
     /// Evicts, and moves the survivors together to leave one gap of at least `wanted` bytes. A zone
     /// that is too hot to be worth it is left alone.
     pub(super) fn compact(&mut self, zone: usize, evict: Evict, wanted: u32) -> io::Result<()> {
+        if self.zones.retired.contains(&zone) {
+            return Ok(());
+        }
         let store = self.store;
         let (mut residents, intact) = self.residents(zone)?;
         let free = self.judge(zone, &mut residents, evict);
@@ -85,7 +91,7 @@ impl Writer<'_> {
         let start = store.geometry.zone(zone).start;
         let version = self.zones.header(zone).version.wrapping_add(1);
         // One flush disowns all the evicted entries, and the old copies of those that move.
-        self.write_header(zone, ZoneHeader { version, settled, hot_line: settled })?;
+        self.write_header(zone, ZoneHeader { version, settled, hot_line: settled, end: None })?;
         self.flush_values(start..start + HEADER as u64)?;
 
         let (mut end, mut block) = (settled, Vec::new());
@@ -107,7 +113,10 @@ impl Writer<'_> {
         if end > settled {
             // Or a crash could uncover disowned entries before the line, where any version counts.
             self.flush_values(settled..end)?;
-            self.write_header(zone, ZoneHeader { version, settled: end, hot_line: end })?;
+            self.write_header(
+                zone,
+                ZoneHeader { version, settled: end, hot_line: end, end: None },
+            )?;
         }
         Ok(end)
     }
@@ -136,36 +145,26 @@ impl Writer<'_> {
             let slot = store.index.get(entry.hash()).filter(|slot| slot.place == entry.place())?;
             Some(Resident { entry, heat: slot.heat, survives: true })
         };
-        let residents: Vec<_> = self.walk(zone)?.into_iter().filter_map(resident).collect();
+        let residents: Vec<_> = self.walk(zone)?.entries.into_iter().filter_map(resident).collect();
         store.counters.count(Event::Cleaning);
 
-        let found: u32 = residents.iter().map(|resident| resident.entry.span()).sum();
-        let intact = store.index.live(zone) <= found;
-        if !intact {
-            // Damage has hidden some headers. Their slots would otherwise stay for ever.
-            let lost = store.index.remove_all(|slot| {
-                let offset = slot.place.offset();
-                store.geometry.zone(zone).contains(&offset)
-                    && residents.binary_search_by_key(&offset, |r| r.entry.range.start).is_err()
-            });
-            store.counters.add(Event::Damage, lost);
-        }
+        let intact = store.drop_all_but(zone, residents.iter().map(|it| it.entry.place()));
         Ok((residents, intact))
     }
 
     /// Decides who survives, and returns the bytes of the zone that the survivors leave free.
     fn judge(&self, zone: usize, residents: &mut [Resident], evict: Evict) -> u32 {
-        let (store, now) = (self.store, self.store.now());
+        let store = self.store;
         let live: u32 = residents.iter().map(|resident| resident.entry.span()).sum();
         let mut free = store.geometry.body_len(zone) - live;
         let (ceiling, enough) = match evict {
             Evict::Nothing => return free,
-            Evict::Cold { percent, most } => (store.index.percentile(percent, now), free + most),
+            Evict::Cold { percent, most } => (store.percentile(percent), free + most),
             Evict::Until(bytes) => (i32::MAX, bytes),
         };
         let mut cold: Vec<_> =
-            residents.iter_mut().filter(|resident| resident.heat.level(now) <= ceiling).collect();
-        cold.sort_by_key(|resident| resident.heat.level(now));
+            residents.iter_mut().filter(|resident| store.level(resident.heat) <= ceiling).collect();
+        cold.sort_by_cached_key(|resident| store.level(resident.heat));
         for resident in cold {
             if free >= enough {
                 break;
@@ -177,12 +176,8 @@ impl Writer<'_> {
     }
 
     fn evict_losers(&self, residents: &mut Vec<Resident>) {
-        let store = self.store;
         for Resident { entry, .. } in residents.extract_if(.., |resident| !resident.survives) {
-            if let Some(slot) = store.index.remove_if(entry.hash(), |_| true) {
-                store.index.remember(entry.hash(), slot.heat, store.now());
-                store.counters.count(Event::Eviction);
-            }
+            self.store.evict(entry.hash());
         }
     }
 }

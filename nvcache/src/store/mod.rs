@@ -3,33 +3,45 @@
 //! The zones are divided into parts, and one thread at a time changes a part, holding its [`Writer`].
 //! Readers never wait for it: they copy an entry out and check the copy, and a mismatch is a miss.
 
+mod append;
 mod clean;
+mod ghosts;
 pub(crate) mod heat;
 mod index;
 mod layout;
+pub(crate) mod outlook;
 mod pace;
+mod ranking;
+mod read;
+mod recycle;
 mod restore;
 mod room;
 mod space;
+mod summary;
 mod table;
+mod tidy;
 mod writer;
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::Relaxed};
 
-use self::heat::{Heat, Ranking, Tick};
+use self::heat::{Ranking, Tick};
 pub(crate) use self::index::Hash;
 use self::index::Index;
 pub(crate) use self::layout::Contents;
-use self::layout::{EntryHeader, Salt};
+use self::layout::{Kind, Salt};
+use self::outlook::Outlook;
 pub(crate) use self::pace::Pace;
-use self::table::{Place, Slot};
+use self::restore::FreedEarly;
+use self::table::{Packing, Place};
 use self::writer::Zones;
 pub(crate) use self::writer::{Entry, Writer};
 use crate::counters::{Counters, Event, thread_number};
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::geometry::{Geometry, HEADER, PAGE};
+use crate::geometry::{Geometry, HEADER};
+use crate::health::Health;
 use crate::medium::Medium;
 use crate::os::locks::Mutex;
 use crate::settings::{Location, Settings};
@@ -39,6 +51,8 @@ use crate::settings::{Location, Settings};
 pub(crate) struct Rules {
     pub contents: Contents,
     pub ranking: Ranking,
+    /// Whether anything asks how many hits a block has had.
+    pub counts_hits: bool,
     /// Whether an insert may evict to make room.
     pub evicts: bool,
 }
@@ -49,7 +63,10 @@ pub(crate) struct Store {
     pub index: Index,
     pub counters: Counters,
     pub salt: Salt,
-    rules: Rules,
+    pub rules: Rules,
+    pub outlook: Outlook,
+    pub health: Health,
+    freed_early: FreedEarly,
     now: AtomicU16,
     /// Whether an insert has ever run out of unused space.
     filled: AtomicBool,
@@ -72,23 +89,28 @@ impl Store {
             _ => Geometry::new(settings.size, device.medium),
         };
         let fresh = Salt(settings.salt.unwrap_or_else(layout::random));
-        let (salt, warm) = read_or_write_superblock(&device, &geometry, rules.contents, fresh)
+        let kind = (rules.contents, has_summaries(&device, rules));
+        let (salt, warm) = read_or_write_superblock(&device, &geometry, kind, fresh)
             .map_err(Error::io("prepare", &settings.location.path()))?;
         // Only memory gains from several writers. A simulation has one, to fill to the last block.
         let zones = geometry.zones();
         let parts = match (device.medium, rules.contents, &settings.location) {
             (_, _, Location::Simulated(_)) => 1,
             (Medium::Memory, Contents::Blocks, _) => (zones / 16).clamp(1, 64),
+            (Medium::Optane, Contents::Blocks, _) if settings.lossless => (zones / 4).clamp(1, 64),
             _ => 1,
         };
         let part = |n| Zones::new(geometry, zones * n / parts..zones * (n + 1) / parts, warm);
         Ok(Self {
             device,
             geometry,
-            index: Index::new(geometry),
+            index: Index::new(geometry, Packing::new(&geometry, rules.ranking, rules.counts_hits)),
             counters: Counters::default(),
             salt,
             rules,
+            outlook: Outlook::new(),
+            health: Health::new(settings.location.path()),
+            freed_early: FreedEarly::default(),
             now: AtomicU16::new(0),
             filled: AtomicBool::new(false),
             refused: AtomicBool::new(false),
@@ -130,60 +152,38 @@ impl Store {
         self.writers().try_for_each(|mut writer| writer.restore_next()).map(|()| true)
     }
 
-    /// Counts a use of the key's block. Returns where it is, and its heat before this use.
-    pub fn find(&self, key: u128) -> Option<(Place, Heat)> {
-        let now = self.now();
-        let slot = self.index.reheat(Hash::of(key), |heat| Heat {
-            hits: heat.hits.saturating_add(1),
-            ..heat.used(self.rules.ranking, now)
-        })?;
-        if slot.heat.newcomer {
-            self.counters.count(Event::Vindication);
-        }
-        (slot.place != Place::NOWHERE).then_some((slot.place, slot.heat))
-    }
-
-    /// Warms the key's block as a use would, without counting a hit.
-    pub fn refresh(&self, key: u128) {
-        self.index.reheat(Hash::of(key), |heat| heat.used(self.rules.ranking, self.now()));
-    }
-
-    /// Copies out the block at `place`, and says whether the copy is the key's block, intact.
-    pub fn read(&self, key: u128, place: Place, block: &mut [u8]) -> bool {
-        if place.len() != block.len() {
-            return false;
-        }
-        let (hash, unmoved) = (Hash::of(key), |slot: &Slot| slot.place == place);
-        // An entry is unindexed before it is overwritten, so a bad one that is still indexed is
-        // damaged. Unless it was written to the same place again, which a second try rules out.
-        for _ in 0..2 {
-            match self.copy_out(place, block) {
-                Some(found) => return found == key,
-                None if self.index.get(hash).is_some_and(|slot| unmoved(&slot)) => {}
-                None => return false,
+    /// Drops a block from the index alone, and returns where it was.
+    pub fn forget(&self, key: u128) -> Option<Place> {
+        let hash = Hash::of(key);
+        let Some(slot) = self.index.remove_if(hash, |_| true) else {
+            if self.zones_to_restore() > 0 && self.rules.contents == Contents::Blocks {
+                self.freed_early.add(hash);
             }
+            self.index.recall(hash, true).inspect(|&heat| self.note_free(heat));
+            return None;
+        };
+        self.note_free(slot.heat);
+        self.index.note_freed(slot.place);
+        self.counters.count(Event::Invalidation);
+        Some(slot.place)
+    }
+
+    /// Drops the blocks of a zone that are not among `found`, which ascend. Damage has hidden them,
+    /// and their slots would otherwise stay for ever. Returns whether there were none.
+    fn drop_all_but(&self, zone: usize, found: impl Iterator<Item = Place> + Clone) -> bool {
+        let spans: u32 = found.clone().map(|place| self.geometry.span(place.len())).sum();
+        if self.index.live(zone) <= spans {
+            return true;
         }
-        self.counters.count(Event::Damage);
-        // A value stays indexed: the damage may be passing, and a delete must still find it.
-        if self.rules.contents == Contents::Blocks {
-            self.index.remove_if(hash, unmoved);
-        }
+        let (zone, found) = (self.geometry.zone(zone), Vec::from_iter(found.map(Place::offset)));
+        let is_lost = |offset| zone.contains(&offset) && found.binary_search(&offset).is_err();
+        self.counters.add(Event::Damage, self.index.remove_all(|it| is_lost(it.place.offset())));
         false
     }
 
-    /// Returns the key of the entry at `place`, if the copy of it is sound.
-    fn copy_out(&self, place: Place, block: &mut [u8]) -> Option<u128> {
-        let mut header = [0; HEADER];
-        self.noting_failure(self.device.read(place.offset(), &mut header, block)).ok()?;
-        let entry = EntryHeader::decode(&header, self.salt, place.offset())?;
-        (entry.checksum == crc32fast::hash(block)).then_some(entry.key)
-    }
-
-    /// Drops a block from the index alone, and returns where it was.
-    pub fn forget(&self, key: u128) -> Option<Place> {
-        let slot = self.index.remove_if(Hash::of(key), |_| true)?;
-        self.counters.count(Event::Invalidation);
-        Some(slot.place)
+    /// The space that an entry takes.
+    fn range_of(&self, place: Place) -> Range<u64> {
+        place.offset()..place.offset() + u64::from(self.geometry.span(place.len()))
     }
 
     pub fn accepts(&self, len: usize) -> bool {
@@ -192,7 +192,12 @@ impl Store {
 
     /// Whether a new block is likely to cost no old one its place.
     pub fn has_room(&self) -> bool {
-        !self.filled.load(Relaxed) || self.index.fullness() < 0.75
+        !self.has_filled() || self.index.fullness() < 0.75
+    }
+
+    /// Whether an insert has ever run out of unused space.
+    pub fn has_filled(&self) -> bool {
+        self.filled.load(Relaxed)
     }
 
     /// Whether an insert has found no room since the last call.
@@ -224,22 +229,42 @@ impl Store {
     fn noting_failure<T>(&self, result: io::Result<T>) -> io::Result<T> {
         result.inspect_err(|_| self.counters.count(Event::IoError))
     }
+
+    fn noting_failed_write<T>(&self, result: io::Result<T>) -> io::Result<T> {
+        if result.is_err() && self.rules.contents == Contents::Blocks {
+            self.health.note_failed_write(&self.counters);
+        }
+        self.noting_failure(result)
+    }
+
+    pub fn has_summaries(&self) -> bool {
+        has_summaries(&self.device, self.rules)
+    }
+}
+
+fn has_summaries(device: &Device, rules: Rules) -> bool {
+    rules.contents == Contents::Blocks && device.medium == Medium::Ssd
 }
 
 /// Returns the tier's salt, and whether it is an old one.
 fn read_or_write_superblock(
     device: &Device,
     geometry: &Geometry,
-    contents: Contents,
+    kind: Kind,
     fresh: Salt,
 ) -> io::Result<(Salt, bool)> {
     let mut found = [0; HEADER];
-    device.focus(0..PAGE as u64)?;
+    if device.is_poisoned(0..HEADER as u64) {
+        return Err(io::Error::other("its first page has a media error"));
+    }
     device.read(0, &mut found, &mut [])?;
-    if let Some(salt) = Salt::of(&found, geometry, contents) {
+    if let Some(salt) = Salt::of(&found, geometry, kind) {
         return Ok((salt, true));
     }
-    device.write(0, &fresh.superblock(geometry, contents))?;
-    device.flush(0, HEADER)?;
+    device.write(0, &fresh.superblock(geometry, kind))?;
+    // An old salt that came back would revive values, but only blocks that nobody asks for.
+    if kind.0 == Contents::Values || device.can_flush() {
+        device.flush(0, HEADER)?;
+    }
     Ok((fresh, false))
 }

@@ -1,4 +1,4 @@
-//! Making room: which zone to clean, and how.
+//! Making room in zones that have no summaries: which to clean, and how.
 //!
 //! The cheapest source of space is tried first: a gap, a blank zone, dead entries, and only then
 //! eviction. Blocks are moved only where gaps cannot be used, or have become too small.
@@ -42,10 +42,8 @@ impl Writer<'_> {
                 // Writes stay in one zone at a time.
                 self.zones.space.withdraw(0..u64::MAX);
             }
-            if let Some(zone) = self.zones.blank.pop() {
+            if let Some(zone) = self.take_blank() {
                 self.start(zone)?;
-            } else if !self.zones.unrestored.is_empty() {
-                break;
             } else if !self.clean_some(span, attempt)? {
                 self.store.refused.store(true, Relaxed);
                 break;
@@ -56,6 +54,11 @@ impl Writer<'_> {
 
     /// A blank zone's old version is unknown, so a random one disowns whatever it holds.
     fn start(&mut self, zone: usize) -> io::Result<()> {
+        let whole = self.store.geometry.zone(zone);
+        if self.retire_if_poisoned(zone, whole.clone())? {
+            return Ok(());
+        }
+        self.store.device.focus_anew(whole.clone(), whole.start)?;
         self.write_header(zone, ZoneHeader { version: random() as u32, ..ZoneHeader::default() })?;
         self.zones.space.reset(zone, []);
         Ok(())
@@ -106,18 +109,20 @@ impl Writer<'_> {
     }
 
     /// The zone with the highest score, and that score, among a few at a pseudo-random place.
-    fn scout(&mut self, score: impl Fn(&Self, usize) -> u32) -> (usize, u32) {
+    pub(super) fn scout(&mut self, score: impl Fn(&Self, usize) -> u32) -> (usize, u32) {
         let zones = self.zones.own.len();
         self.zones.searches += 1;
         let start = mix(self.zones.searches) as usize % zones;
         (start..start + SCOUTED.min(zones))
             .map(|n| self.zones.nth(n))
-            .map(|zone| (zone, score(self, zone)))
+            .map(|zone| {
+                (zone, if self.zones.retired.contains(&zone) { 0 } else { score(self, zone) })
+            })
             .max_by_key(|&(_, score)| score)
             .expect("a tier has a zone")
     }
 
-    fn turn_hand(&mut self) -> usize {
+    pub(super) fn turn_hand(&mut self) -> usize {
         self.zones.hand += 1;
         self.zones.nth(self.zones.hand - 1)
     }

@@ -2,9 +2,11 @@
 //!
 //! An entry is written before it is indexed, and unindexed before it is overwritten.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 
+use super::append::Open;
 use super::heat::Heat;
 use super::layout::{EntryHeader, ZoneHeader};
 use super::space::Space;
@@ -23,6 +25,10 @@ pub(super) struct Zones {
     pub space: Space,
     /// Zones without a header, the next to use last.
     pub blank: Vec<usize>,
+    /// Zones with a media error, which must not be touched.
+    pub retired: BTreeSet<usize>,
+    /// Where the zones have summaries, the one that is being written.
+    pub open: Option<Open>,
     /// The next zone to evict from.
     pub hand: usize,
     /// Seeds the next search for a zone to clean.
@@ -38,6 +44,8 @@ impl Zones {
             headers: vec![ZoneHeader::default(); own.len()].into(),
             space: Space::new(geometry, own.clone()),
             blank: if warm { Vec::new() } else { own.clone().rev().collect() },
+            retired: BTreeSet::new(),
+            open: None,
             hand: 0,
             searches: 0,
             scratch: Vec::new(),
@@ -53,9 +61,10 @@ impl Zones {
         self.headers[zone - self.own.start] = header;
     }
 
-    /// The part's zone with this number, counting round and round.
+    /// The part's zone with this number, counting round and round among those that are restored.
     pub fn nth(&self, n: usize) -> usize {
-        self.own.start + n % self.own.len()
+        let zone = self.own.start + n % (self.own.len() - self.unrestored.len());
+        if zone < self.unrestored.start { zone } else { zone + self.unrestored.len() }
     }
 }
 
@@ -63,7 +72,7 @@ impl Zones {
 pub(crate) struct Entry<B> {
     pub key: u128,
     pub block: B,
-    heat: Heat,
+    pub heat: Heat,
     checksum: u32,
 }
 
@@ -93,16 +102,19 @@ impl Writer<'_> {
             Ok(event) => event,
             Err(_) => Event::DroppedError,
         });
-        self.store.noting_failure(placed).map(drop)
+        self.store.noting_failed_write(placed).map(drop)
     }
 
     fn place(&mut self, entry: &Entry<impl AsRef<[u8]>>) -> io::Result<Event> {
         let Entry { key, heat, checksum, .. } = *entry;
         let block = entry.block.as_ref();
-        let Some(offset) = self.make_room(self.store.geometry.span(block.len()))? else {
-            return Ok(Event::DroppedFull);
+        let place = if self.store.has_summaries() {
+            self.append((key, checksum), block, heat.class.warmth())?
+        } else {
+            let offset = self.make_room(self.store.geometry.span(block.len()))?;
+            offset.map(|offset| self.write_entry(offset, key, checksum, block)).transpose()?
         };
-        let place = self.write_entry(offset, key, checksum, block)?;
+        let Some(place) = place else { return Ok(Event::DroppedFull) };
         // Another part's writer may have taken the same block meanwhile.
         let is_first = self.store.index.insert(Hash::of(key), place, heat);
         Ok(if is_first { Event::Insert } else { Event::DroppedBusy })
@@ -111,17 +123,28 @@ impl Writer<'_> {
     /// Removes a value so that no crash brings it back. Returns whether there was one.
     pub fn erase(&mut self, key: u128) -> io::Result<bool> {
         let Some(place) = self.store.forget(key) else { return Ok(false) };
-        self.store.noting_failure(self.erase_at(place.offset())).map(|()| true)
+        self.store.noting_failure(self.erase_at(self.store.range_of(place))).map(|()| true)
     }
 
-    pub(super) fn erase_at(&mut self, offset: u64) -> io::Result<()> {
-        self.write(offset, &[0; HEADER])?;
-        self.flush_values(offset..offset + HEADER as u64)
+    /// Erases the entry that takes `range`.
+    pub(super) fn erase_at(&mut self, range: Range<u64>) -> io::Result<()> {
+        self.write_erasure(range.clone())?;
+        self.flush_values(range.start..range.start + HEADER as u64)
     }
 
-    /// Makes every entry so far survive the end of the process.
+    /// Writes a header that has a search of the zone skip `range`.
+    pub(super) fn write_erasure(&mut self, range: Range<u64>) -> io::Result<()> {
+        let Store { geometry, salt, .. } = self.store;
+        let version = self.zones.header(geometry.zone_at(range.start)).version;
+        let len = (range.end - range.start) as u32 - HEADER as u32;
+        let header = EntryHeader { key: 0, len, checksum: 0, version, erased: true };
+        self.write(range.start, &header.encode(*salt, range.start))
+    }
+
+    /// Makes every block so far survive the end of the process.
     pub fn write_back(&mut self) -> io::Result<()> {
-        self.store.noting_failure(self.store.device.write_back())
+        let outcome = self.write_out();
+        self.store.noting_failed_write(outcome)
     }
 
     pub(super) fn write_entry(
@@ -133,7 +156,7 @@ impl Writer<'_> {
     ) -> io::Result<Place> {
         let Store { geometry, salt, .. } = self.store;
         let version = self.zones.header(geometry.zone_at(offset)).version;
-        let header = EntryHeader { key, len: block.len() as u32, checksum, version };
+        let header = EntryHeader { key, len: block.len() as u32, checksum, version, erased: false };
         let scratch = &mut self.zones.scratch;
         scratch.clear();
         scratch.extend_from_slice(&header.encode(*salt, offset));
@@ -159,11 +182,9 @@ impl Writer<'_> {
         self.store.device.flush(range.start, (range.end - range.start) as usize)
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let Store { device, geometry, counters, .. } = self.store;
-        device.focus(geometry.zone(geometry.zone_at(offset)))?;
-        device.write(offset, bytes)?;
-        counters.add(Event::ByteWritten, bytes.len() as u64);
+    pub(super) fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.store.device.write(offset, bytes)?;
+        self.store.counters.add(Event::ByteWritten, bytes.len() as u64);
         Ok(())
     }
 }

@@ -119,7 +119,7 @@ fn a_hot_blocks_rewrites_stay_cached_where_writes_are_cheap() {
 }
 
 #[test]
-fn only_a_tier_in_memory_asks_for_more_and_only_until_it_fills() {
+fn under_a_baseline_only_a_tier_in_memory_asks_for_more_and_only_until_it_fills() {
     for medium in MEDIA {
         let cache = open(&simulated(medium, BLOCKS).admission(Admission::Always));
         let last_answer = |ids: std::ops::Range<u64>| {
@@ -130,5 +130,69 @@ fn only_a_tier_in_memory_asks_for_more_and_only_until_it_fills() {
         let wants_more = matches!(last_answer(0..BLOCKS / 2), Demand::More { .. });
         assert_eq!(wants_more, medium == Medium::Memory, "{medium:?}");
         assert_eq!(last_answer(BLOCKS / 2..2 * BLOCKS), Demand::Enough, "{medium:?}");
+    }
+}
+
+#[test]
+fn an_empty_ssd_asks_for_more_only_while_its_budget_has_plenty() {
+    for (daily, wants_more) in [(u64::MAX, true), (MIB / 2, false)] {
+        let cache = open(&simulated(Medium::Ssd, BLOCKS).bytes_per_day(daily));
+        let answer = (0..BLOCKS / 2).map(|id| cache.admit_and_ask(key(id), &block(id, LEN)));
+        assert_eq!(answer.reduce(|_, last| last) != Some(Demand::Enough), wants_more);
+    }
+}
+
+#[test]
+fn written_blocks_that_replace_nothing_get_in_once_such_blocks_are_being_read() {
+    for (medium, cache) in caches().into_iter().filter(|(medium, _)| *medium != Medium::Optane) {
+        let read_soon_after_writing = |&id: &u64| {
+            cache.notify_write(key(id), &block(id, LEN), None);
+            cache.settle();
+            id >= 50 && read(&cache, id - 50, LEN)
+        };
+        let hits = (0..1500).filter(read_soon_after_writing).count();
+        assert!(hits >= 1200, "{medium}: {hits}");
+    }
+}
+
+/// Work in which loops, scans, shifts and skew are mixed, as the id of each request.
+fn mixtures() -> [(&'static str, Vec<u64>); 5] {
+    let (scan, lap) = (|i| 1 << 40 | i, |i| 1 << 41 | i % (BLOCKS * 3 / 2));
+    let made = |id: &dyn Fn(u64, u64) -> u64| {
+        Vec::from_iter((0..100 * BLOCKS).zip(zipf(7, 30_000)).map(|(i, skewed)| id(i, skewed)))
+    };
+    [
+        ("scans", made(&|i, skewed| if i / (3 * BLOCKS) % 3 == 2 { scan(i) } else { skewed })),
+        ("shifts", made(&|i, skewed| i / (30 * BLOCKS) * 100_000 + skewed)),
+        ("drift", made(&|i, skewed| 100_000 + i / 20 - skewed)),
+        (
+            "a loop in turns",
+            made(&|i, skewed| if i / (20 * BLOCKS) % 2 == 1 { lap(i) } else { skewed }),
+        ),
+        (
+            "all at once",
+            made(&|i, skewed| match i % 5 {
+                0 => scan(i),
+                1 | 2 => lap(i / 5 * 2 + i % 5),
+                _ => i / (50 * BLOCKS) * 100_000 + skewed,
+            }),
+        ),
+    ]
+}
+
+#[test]
+fn on_mixtures_it_gets_more_hits_from_fewer_writes_than_the_baseline_of_each_medium() {
+    for (name, ids) in mixtures() {
+        for (medium, baseline) in
+            [(Medium::Optane, Admission::Paper), (Medium::Memory, Admission::Always)]
+        {
+            let [ours, theirs] = [Admission::Adaptive, baseline].map(|admission| {
+                let tier = simulated(medium, BLOCKS).admission(admission);
+                let cache = open(&tier.eviction(nvcache::Eviction::Eager));
+                (replay(&cache, ids.iter().copied()), cache.stats().inserts as f64)
+            });
+            println!("{name}, {medium}: {ours:.3?} against {theirs:.3?}");
+            assert!(ours.0 > theirs.0 && ours.1 <= 0.85 * theirs.1, "{name}, {medium}");
+        }
     }
 }

@@ -105,3 +105,19 @@ fn without_eviction_only_a_free_makes_room() {
         assert_eq!(cache.stats().evictions, 0);
     }
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_memory_of_a_tier_in_memory_is_not_counted_as_os_cache() {
+    let admits = |size: u64, data| {
+        let cache = nvcache::lab::private(size).open(Backing::Buffered).unwrap();
+        cache.set_data_size(data);
+        replay(&cache, [1, 1]) > 0.0
+    };
+    let (mut small, mut large) = (0u64, 1 << 50);
+    while large - small > 1 {
+        let middle = small.midpoint(large);
+        *(if admits(MIB, middle) { &mut large } else { &mut small }) = middle;
+    }
+    assert!(admits(9 * MIB, large - 8 * MIB) && !admits(9 * MIB, small - 8 * MIB));
+}

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use nvcache::{Cache, lab};
+use nvcache::{Cache, Medium, lab};
 use rand::RngExt;
 
 use crate::fixture::*;
@@ -105,4 +105,19 @@ fn a_failing_medium_drops_admissions_and_the_tier_recovers_with_it() {
         period.store(u64::MAX, Relaxed);
         assert_heals(&cache);
     }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn zones_that_would_raise_sigbus_are_left_alone() {
+    let scratch = Scratch::new();
+    let tier = scratch.tier(Medium::Memory, 4 * MIB);
+    replay(&open(&tier), 0..7000);
+    // Past the end of its file a mapping fails just as it does on a poisoned line.
+    let cache = lab::threadless(tier).open(nvcache::Backing::Direct).unwrap();
+    writable(&scratch).set_len(4 * MIB - 5 * (64 << 10) / 2).unwrap();
+    cache.settle();
+    replay(&cache, 0..20_000);
+    assert_eq!(cache.stats().zones_retired, 3);
+    assert_eq!(replay(&cache, (30_000..30_040).flat_map(|id| [id, id])), 0.5);
 }

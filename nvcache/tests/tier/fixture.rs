@@ -15,6 +15,9 @@ pub const MIB: u64 = 1 << 20;
 /// The length of a block in tests that count blocks.
 pub const LEN: usize = 480;
 
+/// Names a directory for all the tiers, to test another file system.
+const ELSEWHERE: &str = "NVCACHE_TEST_DIR";
+
 /// A path for a tier, in a directory that is removed afterwards.
 pub struct Scratch {
     pub path: PathBuf,
@@ -24,11 +27,13 @@ pub struct Scratch {
 impl Scratch {
     /// In memory where possible, since flushes to a disk would take most of the tests' time.
     pub fn new() -> Self {
-        Self::inside(tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap())
+        let parent = std::env::var_os(ELSEWHERE).unwrap_or("/dev/shm".into());
+        Self::inside(tempfile::tempdir_in(parent).or_else(|_| tempfile::tempdir()).unwrap())
     }
 
     pub fn on_disk() -> Self {
-        Self::inside(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+        let parent = std::env::var_os(ELSEWHERE).unwrap_or(env!("CARGO_TARGET_TMPDIR").into());
+        Self::inside(tempfile::tempdir_in(parent).unwrap())
     }
 
     fn inside(dir: tempfile::TempDir) -> Self {
@@ -128,4 +133,16 @@ pub fn uniform(seed: u64, ids: std::ops::Range<u64>) -> impl Iterator<Item = u64
 pub fn zipf(seed: u64, ids: u64) -> impl Iterator<Item = u64> {
     let mut rng = rng(seed);
     std::iter::repeat_with(move || (ids as f64).powf(rng.random()) as u64)
+}
+
+/// The bytes that this thread reads from files during `work`.
+#[cfg(target_os = "linux")]
+pub fn bytes_read_by(work: impl FnOnce()) -> u64 {
+    let so_far = || {
+        let text = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        (text.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap(), text.len() as u64)
+    };
+    let (before, own) = so_far();
+    work();
+    so_far().0 - before - own
 }

@@ -274,5 +274,55 @@ fn value_after_passing_damage(offset: u64, change: fn(&LookAside)) -> Option<Vec
 fn a_header_that_reads_wrong_once_brings_no_old_value_back() {
     let (zone, entry) = (4096, 4096 + 256);
     assert_eq!(value_after_passing_damage(zone, |cache| drop(cache.delete("key"))), None);
-    assert_eq!(value_after_passing_damage(entry, |cache| cache.set("key", "new").unwrap()), None);
+    let after_a_set = value_after_passing_damage(entry, |cache| cache.set("key", "new").unwrap());
+    assert_eq!(after_a_set.unwrap(), b"new");
+}
+
+#[test]
+fn whatever_an_opening_misreads_no_later_one_brings_back_a_value_that_was_deleted_meanwhile() {
+    let (zone, first) = (4096, 4096 + 256);
+    // A zone's header, an entry's, several entries, and the last ones of their zone.
+    let spans =
+        [zone..zone + 32, first..first + 32, first + 700..first + 2000, first + 2000..3 * 4096];
+    for (medium, span, wrong) in MEDIA.into_iter().flat_map(|medium| {
+        spans.iter().flat_map(move |span| [0, 0xa5].map(|wrong| (medium, span.clone(), wrong)))
+    }) {
+        let scratch = Scratch::new();
+        let cache = look_aside(&scratch, medium);
+        (0..20).for_each(|n| cache.set(n.to_string(), [1; 100]).unwrap());
+        drop(cache);
+
+        // The bytes read wrong until they are written, or until this opening has ended.
+        let original = fs::read(&scratch.path).unwrap();
+        let file = fs::File::options().write(true).open(&scratch.path).unwrap();
+        file.write_all_at(&vec![wrong; span.len()], span.start as u64).unwrap();
+        let unwritten = Arc::new(Mutex::new(Vec::from_iter(span.clone())));
+        let watched = Arc::clone(&unwritten);
+        let tier = lab::hooked(scratch.tier(medium, MIB), move |access, perform| {
+            if let Access::Write { offset, bytes } = access {
+                watched
+                    .lock()
+                    .retain(|at| !(offset as usize..offset as usize + bytes.len()).contains(at));
+            }
+            perform()
+        });
+        let cache = tier.open_look_aside().unwrap();
+        assert!((0..20).filter(|n| cache.delete(n.to_string()).unwrap()).count() < 20);
+        drop(cache);
+        for &at in unwritten.lock().iter() {
+            file.write_all_at(&original[at..=at], at as u64).unwrap();
+        }
+        assert_eq!(look_aside(&scratch, medium).stats().blocks, 0, "{medium}, {span:?}, {wrong}");
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn an_overwrite_on_an_ssd_reads_one_page() {
+    let scratch = Scratch::new();
+    let cache = scratch.tier(Medium::Ssd, 128 * MIB).open_look_aside().unwrap();
+    (0..20_000).for_each(|n| cache.set(n.to_string(), [1; 300]).unwrap());
+    let overwrite = |n: u64| cache.set((n * 7919 % 20_000).to_string(), [2; 300]).unwrap();
+    assert!(bytes_read_by(|| (0..1000).for_each(overwrite)) <= 1000 * 4096);
+    assert_eq!(cache.get("7919").unwrap(), [2; 300]);
 }

@@ -108,3 +108,24 @@ fn after_kill_9_the_hit_ratio_is_at_least_95_percent_of_what_it_was() {
         assert!(before > 0.5 && after >= 0.95 * before);
     }
 }
+
+#[test]
+fn blocks_that_are_looked_up_together_come_from_wherever_each_is() {
+    for medium in MEDIA {
+        let scratch = Scratch::on_disk();
+        let cache = open(&lab::threadless(scratch.tier(medium, 4 * MIB)));
+        replay_sized(&cache, 0..600, varied);
+        read(&cache, 600, varied(600));
+        cache.invalidate(key(12));
+        // In a row, far apart, twice, in the write buffer, waiting, freed and never seen.
+        let ids = Vec::from_iter((10..20).chain((30..500).step_by(20)).chain([10, 599, 600, 700]));
+        let mut found = Vec::from_iter(ids.iter().map(|&id| vec![0; varied(id)]));
+        let mut wanted =
+            Vec::from_iter(ids.iter().zip(&mut found).map(|(&id, it)| (key(id), &mut it[..])));
+        let hits = cache.lookup_many(&mut wanted);
+        for ((id, hit), found) in ids.into_iter().zip(hits).zip(found) {
+            assert_eq!(hit, ![12, 700].contains(&id), "{medium}, block {id}");
+            assert!(!hit || found == block(id, varied(id)), "{medium}, block {id}");
+        }
+    }
+}

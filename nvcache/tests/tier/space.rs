@@ -10,7 +10,7 @@ use crate::fixture::*;
 fn assert_dense(cache: &Cache, when: &str) {
     let stats = cache.stats();
     assert!(stats.used_bytes * 10 >= stats.size_bytes * 9, "{when}: {stats:?}");
-    assert!(stats.index_bytes <= 64 * stats.blocks, "{when}: {stats:?}");
+    assert!(stats.index_bytes <= 16 * stats.blocks, "{when}: {stats:?}");
 }
 
 #[test]
