@@ -18,16 +18,19 @@ struct Case {
     name: &'static str,
     cache_size: u64,
     direct_io: bool,
+    /// Whether the tier is on the disk too, as an SSD, and not in memory.
+    on_ssd: bool,
     writes_percent: u32,
     /// Of each thread in a slice.
     operations: u32,
 }
 
-const CASES: [Case; 4] = [
+const CASES: [Case; 6] = [
     Case {
         name: "in DRAM, reads",
         cache_size: 256 << 20,
         direct_io: true,
+        on_ssd: false,
         writes_percent: 0,
         operations: 80_000,
     },
@@ -35,6 +38,7 @@ const CASES: [Case; 4] = [
         name: "in DRAM, half writes",
         cache_size: 256 << 20,
         direct_io: false,
+        on_ssd: false,
         writes_percent: 50,
         operations: 15_000,
     },
@@ -42,6 +46,7 @@ const CASES: [Case; 4] = [
         name: "writes only",
         cache_size: 4 << 20,
         direct_io: false,
+        on_ssd: false,
         writes_percent: 100,
         operations: 4000,
     },
@@ -49,8 +54,25 @@ const CASES: [Case; 4] = [
         name: "writes only, direct I/O",
         cache_size: 4 << 20,
         direct_io: true,
+        on_ssd: false,
         writes_percent: 100,
         operations: 1000,
+    },
+    Case {
+        name: "SSD, in OS cache, reads",
+        cache_size: 2 << 20,
+        direct_io: false,
+        on_ssd: true,
+        writes_percent: 0,
+        operations: 8000,
+    },
+    Case {
+        name: "SSD, in OS cache, half",
+        cache_size: 4 << 20,
+        direct_io: false,
+        on_ssd: true,
+        writes_percent: 50,
+        operations: 4000,
     },
 ];
 
@@ -86,13 +108,14 @@ fn slice(db: &Db, case: &Case, seed: u64) -> Duration {
 /// The logarithm of the throughput with a tier over that without, in the median slice.
 fn pair(case: &Case, tier_first: bool) -> f64 {
     let dir = tempfile::tempdir().unwrap();
-    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
+    let medium =
+        tempfile::tempdir_in(if case.on_ssd { dir.path() } else { "/dev/shm".as_ref() }).unwrap();
     let mut dbs = [tier_first, !tier_first].map(|has_tier| {
         let (path, mut rng) = (dir.path().join(has_tier.to_string()), fastrand::Rng::with_seed(0));
         let rows = (0..RECORDS).map(|n| (n.to_be_bytes(), value(&mut rng)));
         Db::open(&path).and_then(|db| db.bulk_load(rows)).unwrap();
         let options = Options::new().cache_size(case.cache_size).direct_io(case.direct_io);
-        let tier = has_tier.then(|| Tier::new(memory.path().join("tier"), 64 << 20));
+        let tier = has_tier.then(|| Tier::new(medium.path().join("tier"), 64 << 20));
         let db = tier.into_iter().fold(options, Options::tier).open(path).unwrap();
         slice(&db, case, SLICES);
         db
@@ -111,8 +134,9 @@ fn pair(case: &Case, tier_first: bool) -> f64 {
 }
 
 fn main() {
-    println!("Throughput with a tier in memory over that without, and its 95% interval");
-    for case in &CASES {
+    println!("Throughput with a tier over that without, and its 95% interval");
+    let wanted = std::env::args().skip(1).find(|word| !word.starts_with("--")).unwrap_or_default();
+    for case in CASES.iter().filter(|case| case.name.contains(&wanted)) {
         let pairs: Vec<f64> = (0..PAIRS).map(|n| pair(case, n % 2 == 0)).collect();
         let mean = pairs.iter().sum::<f64>() / PAIRS as f64;
         let variance = pairs.iter().map(|x| (x - mean).powi(2)).sum::<f64>() / (PAIRS - 1) as f64;

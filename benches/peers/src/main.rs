@@ -50,6 +50,9 @@ struct Args {
     /// Where the tiers go
     #[arg(long, default_value = "/dev/shm")]
     tier_dir: PathBuf,
+    /// The local disk of the cloud suite, for its tier and for the data that it compares with
+    #[arg(long, default_value = "/var/tmp")]
+    local_dir: PathBuf,
 }
 
 fn factor(text: &str) -> Result<f64, &'static str> {

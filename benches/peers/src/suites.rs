@@ -11,13 +11,16 @@ use crate::workload::{DRAWN_BYTES, Data, Mix};
 
 const MIB: u64 = 1 << 20;
 
+/// The group of the cloud suite whose data is not on the slow disk.
+const LOCAL: &str = "local disk";
+
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Suite {
     /// All data in the cache
     Memory,
     /// Uniform updates of many small records in little memory, under direct I/O
     Outgrown,
-    /// Sixteen threads on a slow disk, which --dir names
+    /// Sixteen threads on a slow disk, which --dir names, with an SSD tier and without
     Cloud,
     /// Data far beyond the cache, under direct I/O, with tiers of two sizes and with none
     Tiered,
@@ -163,9 +166,13 @@ impl Suite {
             [Engine::Tierstone, Engine::WIREDTIGER, wiredtiger(false, 16), wiredtiger(false, 8)];
         match self {
             Self::Memory | Self::Sync => STOCK.map(|engine| (engine, "", 0)).into(),
-            Self::Outgrown | Self::Cloud => {
-                vec![(Engine::Tierstone, "", 0), (Engine::RocksDb, "", 0)]
-            }
+            Self::Outgrown => vec![(Engine::Tierstone, "", 0), (Engine::RocksDb, "", 0)],
+            Self::Cloud => vec![
+                (Engine::Tierstone, "no tier", 0),
+                (Engine::RocksDb, "no tier", 0),
+                (Engine::Tierstone, "SSD tier", 512 * MIB),
+                (Engine::Tierstone, LOCAL, 0),
+            ],
             Self::Scale => {
                 vec![(Engine::Tierstone, "once", 1), (Engine::Tierstone, "ten times", 10)]
             }
@@ -220,9 +227,11 @@ impl Suite {
         )
     }
 
-    fn measure(self, args: &Args, (engine, _, number): Entry) -> Vec<f64> {
-        let [dir, tier_dir] = [&args.dir, &args.tier_dir]
-            .map(|dir| tempfile::tempdir_in(dir).expect("a scratch directory"));
+    fn measure(self, args: &Args, (engine, group, number): Entry) -> Vec<f64> {
+        let dir = if group == LOCAL { &args.local_dir } else { &args.dir };
+        let tier_dir = if matches!(self, Self::Cloud) { &args.local_dir } else { &args.tier_dir };
+        let [dir, tier_dir] =
+            [dir, tier_dir].map(|dir| tempfile::tempdir_in(dir).expect("a scratch directory"));
         let stock = Settings {
             dir: dir.path(),
             cache: 2048 * MIB,
@@ -232,23 +241,21 @@ impl Suite {
             tier: None,
         };
         let small = Settings { direct: true, small: true, ..stock };
+        let tier = (number > 0).then_some((tier_dir.path(), number));
         let records = |usual| args.records.unwrap_or(usual);
         let (records, value_size, mut settings) = match self {
             Self::Outgrown => (records(4_000_000), 128, Settings { cache: 32 * MIB, ..small }),
-            Self::Cloud => (records(300_000), 1000, Settings { cache: 16 * MIB, ..small }),
+            Self::Cloud => (records(300_000), 1000, Settings { cache: 16 * MIB, tier, ..small }),
             Self::Memory => (records(1_000_000), 128, stock),
             Self::Sync => (records(1_000_000), 128, Settings { sync: true, ..stock }),
             Self::Scale => {
                 (records(1_000_000) * number, 128, Settings { cache: 32 * MIB * number, ..stock })
             }
-            Self::Tiered => {
-                let tier = (number > 0).then_some((tier_dir.path(), number));
-                (
-                    records(1_000_000),
-                    1000,
-                    Settings { cache: 64 * MIB, direct: true, tier, ..stock },
-                )
-            }
+            Self::Tiered => (
+                records(1_000_000),
+                1000,
+                Settings { cache: 64 * MIB, direct: true, tier, ..stock },
+            ),
         };
         settings.cache = args.cache_mib.map_or(settings.cache, |mib| mib * MIB);
         let data = Data::new(

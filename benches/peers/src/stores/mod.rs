@@ -1,10 +1,16 @@
 //! One interface over six engines. Any error ends the benchmark.
+#![cfg_attr(not(feature = "others"), allow(dead_code))]
 
+#[cfg(feature = "others")]
 mod fjall;
+#[cfg(feature = "others")]
 mod lmdb;
+#[cfg(feature = "others")]
 mod redb;
+#[cfg(feature = "others")]
 mod rocksdb;
 mod tierstone;
+#[cfg(feature = "others")]
 mod wiredtiger;
 
 use std::ffi::CString;
@@ -75,12 +81,19 @@ impl Engine {
     pub fn open(self, settings: &Settings) -> Box<dyn Store> {
         match self {
             Self::Tierstone => Box::new(tierstone::open(settings)),
+            #[cfg(not(feature = "others"))]
+            _ => panic!("this build has only Tierstone: pass --engines tierstone"),
+            #[cfg(feature = "others")]
             Self::WiredTiger { throttled, page_kib } => {
                 Box::new(wiredtiger::open(settings, throttled, page_kib))
             }
+            #[cfg(feature = "others")]
             Self::RocksDb => Box::new(rocksdb::open(settings)),
+            #[cfg(feature = "others")]
             Self::Lmdb => Box::new(lmdb::open(settings)),
+            #[cfg(feature = "others")]
             Self::Redb => Box::new(redb::open(settings)),
+            #[cfg(feature = "others")]
             Self::Fjall => Box::new(fjall::open(settings)),
         }
     }

@@ -1,4 +1,4 @@
-//! Tierstone, on its defaults.
+//! Tierstone, on its defaults, but that an SSD tier's writes have no limit.
 
 use tierstone::{Db, Durability, Options, Tier};
 
@@ -10,7 +10,7 @@ pub fn open(settings: &Settings) -> Db {
         options = options.durability(Durability::Sync);
     }
     if let Some((dir, size)) = settings.tier {
-        options = options.tier(Tier::new(dir.join("tier"), size));
+        options = options.tier(Tier::new(dir.join("tier"), size).bytes_per_day(u64::MAX));
     }
     options.open(settings.dir).unwrap()
 }

@@ -67,14 +67,16 @@ pub struct ExperimentArguments {
     /// Measure a real medium instead of modelling Optane: a directory on it, or a new file's path
     #[arg(long, value_name = "PATH")]
     pub tier: Option<PathBuf>,
+    /// For cloud and cost --medium ssd: a directory on a real network volume, instead of a model
+    #[arg(long, value_name = "DIR")]
+    pub disk: Option<PathBuf>,
     /// Multiply the data and the memory by this factor [default: 0.0002, or 1 with --workload]
     #[arg(long, value_name = "F", value_parser = factor)]
     pub scale: Option<f64>,
-    /// Warm each run up for this long, and measure it for as long [default: 1, or 15 with
-    /// --workload]
+    /// Measure each run for this long, once it is steady [default: 2, or 15 with --workload]
     #[arg(long, value_name = "N", value_parser = positive_seconds)]
     pub seconds: Option<f64>,
-    /// Runs of each case [default: 3]
+    /// Runs of each case [default: 5]
     #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..))]
     pub repeats: Option<u8>,
     #[command(flatten)]
@@ -90,10 +92,14 @@ pub struct PurchaseArguments {
     /// DRAM and tier together, such as 64GiB
     #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "workload")]
     pub memory: Option<u64>,
+    /// What the tier would be: optane, or ssd for a local SSD before a network volume
+    /// [default: optane]
+    #[arg(long)]
+    pub medium: Option<tierstone::Medium>,
     /// The price of a GiB of DRAM [default: 1]
     #[arg(long, value_name = "PRICE", value_parser = price, requires = "tier_price")]
     pub dram_price: Option<f64>,
-    /// The price of a GiB of tier [default: 0.38]
+    /// The price of a GiB of tier [default: 0.38, or 0.017 for an SSD]
     #[arg(long, value_name = "PRICE", value_parser = price, requires = "dram_price")]
     pub tier_price: Option<f64>,
 }

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use tierstone::Medium;
 
 use super::{INTERRUPTED, catch_interrupts, warn};
 use crate::cli::ExperimentArguments;
@@ -24,6 +25,9 @@ const SCALE: f64 = 0.0002;
 const MEMORY: u64 = 96 * GIB;
 const PRICE_RATIO: f64 = 0.38;
 
+/// That of flash, from Kassa et al.'s Table 1.
+const SSD_PRICE_RATIO: f64 = 0.017;
+
 fn plan(arguments: &ExperimentArguments) -> Result<Plan> {
     let ExperimentArguments { quick, purchase, .. } = arguments;
     let asks =
@@ -31,6 +35,19 @@ fn plan(arguments: &ExperimentArguments) -> Result<Plan> {
     ensure!(
         arguments.name == Name::Cost || !asks,
         "--workload, --memory and the prices are for `kvbench experiment cost` alone"
+    );
+    ensure!(
+        arguments.name == Name::Cost || purchase.medium.is_none(),
+        "--medium is for `kvbench experiment cost` alone"
+    );
+    let is_ssd = purchase.medium == Some(Medium::Ssd);
+    ensure!(
+        purchase.medium != Some(Medium::Memory),
+        "--medium must be optane or ssd: for memory, name a directory on it with --tier"
+    );
+    ensure!(
+        arguments.disk.is_none() || is_ssd || [Name::Cloud, Name::All].contains(&arguments.name),
+        "--disk is for `kvbench experiment cloud`, and for `cost --medium ssd`"
     );
     let open = |path: &Path| {
         let workload = Workload::open(path, &[])?;
@@ -45,7 +62,8 @@ fn plan(arguments: &ExperimentArguments) -> Result<Plan> {
     let workload = purchase.workload.as_deref().map(open).transpose()?;
     // A buyer's own workload runs at its own size, and so needs longer.
     let (scale, seconds) = match (&workload, quick) {
-        (None, _) => (SCALE, 1.0),
+        (None, false) => (SCALE, 2.0),
+        (None, true) => (SCALE, 1.0),
         (Some(_), false) => (1.0, 15.0),
         (Some(_), true) => (1.0, 3.0),
     };
@@ -62,13 +80,19 @@ fn plan(arguments: &ExperimentArguments) -> Result<Plan> {
     Ok(Plan {
         scale,
         seconds: arguments.seconds.unwrap_or(seconds),
-        repeats: arguments.repeats.map_or(if *quick { 1 } else { 3 }, usize::from),
+        repeats: arguments.repeats.map_or(if *quick { 1 } else { 5 }, usize::from),
         tier: arguments.tier.clone(),
+        disk: arguments.disk.clone(),
         purchase: Purchase {
             workload,
             memory,
+            is_ssd,
             dram_price: purchase.dram_price.unwrap_or(1.0),
-            tier_price: purchase.tier_price.unwrap_or(PRICE_RATIO),
+            tier_price: purchase.tier_price.unwrap_or(if is_ssd {
+                SSD_PRICE_RATIO
+            } else {
+                PRICE_RATIO
+            }),
         },
     })
 }
@@ -96,10 +120,15 @@ pub fn experiment(arguments: &ExperimentArguments) -> Result<ExitCode> {
     let page = page_of(arguments.name);
     let mut reports = Vec::new();
     for experiment in arguments.name.experiments() {
-        let report = match experiment(&mut lab) {
+        let mut report = match experiment(&mut lab) {
             Err(error) if error.is::<Interrupted>() => return Ok(INTERRUPTED.into()),
             other => other?,
         };
+        report.unsteady_runs = lab.take_unsteady_runs();
+        if report.unsteady_runs > 0 {
+            let runs = units::counted(report.unsteady_runs as u64, "run");
+            report.answers.push(format!("{runs} had not reached a steady state: raise --seconds."));
+        }
         reports.push(report);
         save(out, &page, &reports)?;
         write!(Stdout, "\n{}", Verdicts(&reports[reports.len() - 1]))?;

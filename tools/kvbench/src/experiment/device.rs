@@ -122,19 +122,19 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
     } else {
         let why = "This medium is not Optane, or not as the paper set it up.";
         report.judge(WRITES_HURT, Basis::Measured, why, |pick| {
-            (loss(pick, MEDIUM) > 50.0, lost(loss(pick, MEDIUM)))
+            (vec![loss(pick, MEDIUM) - 50.0], lost(loss(pick, MEDIUM)))
         });
         match most {
             "1" => report.pass_over(WRITES_DO_NOT_SCALE, "There are no cores for a second writer."),
             _ => report.judge(WRITES_DO_NOT_SCALE, Basis::Measured, why, |pick| {
                 let [one, all] = ["1", most].map(|writers| writes.at(pick, MEDIUM, writers));
-                (all < one, format!("One writes {one:.2} GB/s, and {most} write {all:.2}."))
+                (vec![one - all], format!("One writes {one:.2} GB/s, and {most} write {all:.2}."))
             }),
         }
     }
     let why = "Readers and writers share few cores, or a virtual machine's memory channels.";
     report.judge(DRAM_SUFFERS_LITTLE, Basis::Measured, why, |pick| {
-        (loss(pick, DRAM) < 35.0, lost(loss(pick, DRAM)))
+        (vec![35.0 - loss(pick, DRAM)], lost(loss(pick, DRAM)))
     });
 
     let [alone, disturbed] = ["0", "1"].map(|writers| reads.at(Pick::Median, MEDIUM, writers));

@@ -53,14 +53,15 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
         let gains =
             WORKLOADS.map(|name| hits.at(pick, "eager", name) - hits.at(pick, "never", name));
         let (least, most) = extremes(gains);
-        (least > 0.0, format!("By {least:+.1} to {most:+.1} points."))
+        (gains.into(), format!("By {least:+.1} to {most:+.1} points."))
     });
-    let why = "On a disk slower than the paper's Optane SSD, misses set the pace, and the tier is seldom being written.";
+    let why =
+        "Misses set the pace more than the tier's writes do, since a removal here writes nothing.";
     report.judge(LESS_THROUGHPUT, lab.basis(), why, |pick| {
         let ratios =
             WORKLOADS.map(|name| rates.at(pick, "eager", name) / rates.at(pick, "never", name));
         let (least, most) = extremes(ratios);
-        (most < 0.9, format!("To between {least:.2} and {most:.2}."))
+        (ratios.map(|ratio| 0.9 - ratio).into(), format!("To between {least:.2} and {most:.2}."))
     });
     report.figures = vec![rates, hits, writes];
     Ok(report)

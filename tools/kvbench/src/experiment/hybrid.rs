@@ -106,17 +106,21 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
 
     let why = "All three hold nearly the same blocks, and a miss costs far more than either level's hit, so noise decides.";
     report.judge(DRAM_FIRST_WINS, lab.basis(), why, |pick| {
-        let (least, most) = extremes(SERVERS.map(|(server, ..)| {
+        let ratios = SERVERS.map(|(server, ..)| {
             let others =
                 PLACEMENTS[1..].iter().map(|other| gain.at(pick, &other.to_string(), server));
             gain.at(pick, DRAM_FIRST, server) / extremes(others).1
-        }));
-        (least >= 1.0, format!("It has {least:.2} to {most:.2} times the better of the others."))
+        });
+        let (least, most) = extremes(ratios);
+        (
+            ratios.map(|ratio| ratio - 1.0).into(),
+            format!("It has {least:.2} to {most:.2} times the better of the others."),
+        )
     });
     let why = "The baseline's DRAM holds decoded hot rows, which serve this traffic better than as many bytes of blocks.";
     report.judge(TIER_PAYS, lab.basis(), why, |pick| {
         let gain = gain.at(pick, DRAM_FIRST, "32-256");
-        (gain >= 1.5, format!("{gain:.2} times."))
+        (vec![gain - 1.5], format!("{gain:.2} times."))
     });
     let relative = |pick, series| {
         latencies
@@ -127,14 +131,14 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
     report.judge(TAILS_SHRINK, lab.basis(), why, |pick| {
         let [_, p95, p99] = relative(pick, DRAM_FIRST);
         (
-            p95 < 1.0 && p99 < 1.0,
+            vec![1.0 - p95, 1.0 - p99],
             format!("p95 is {p95:.2} times that of 64-0, and p99 {p99:.2} times."),
         )
     });
     let why = "The engine's own cache, even at its smallest, still answers the median read.";
     report.judge(TIER_ALONE_SLOWS_THE_MEDIAN, lab.basis(), why, |pick| {
         let [p50, ..] = relative(pick, TIER_ONLY);
-        (p50 >= 2.0, format!("{p50:.2} times."))
+        (vec![p50 - 2.0], format!("{p50:.2} times."))
     });
     report.figures = [gain].into_iter().chain(latencies).collect();
     Ok(report)

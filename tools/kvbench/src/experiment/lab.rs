@@ -1,6 +1,7 @@
 //! Where experiments run: it scales a workload to the machine, loads its data once, and runs it
 //! with a new tier each time.
 
+use std::cell::Cell;
 use std::fmt::{self, Display};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -9,8 +10,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
+use tempfile::TempDir;
 use tierstone::{Admission, Compression, Medium, Options, Tier};
 
+use super::disk::Speeds;
 use super::optane::{self, Optane};
 use super::results::{Basis, Report};
 use super::{Purchase, device};
@@ -28,6 +31,9 @@ const THREADS_A_CORE: usize = 4;
 /// Checkpoints and scans come no oftener, or a run would measure little but their syncs.
 const SHORTEST_INTERVAL: f64 = 0.5;
 
+/// A run warms up in slices of this share of its length, and for at most so many times its length.
+const WARMUP: (f64, f64) = (0.25, 20.0);
+
 /// What the flags ask for.
 pub struct Plan {
     pub scale: f64,
@@ -35,6 +41,8 @@ pub struct Plan {
     pub repeats: usize,
     /// A directory or a new file on the real medium.
     pub tier: Option<PathBuf>,
+    /// A directory on a real network volume.
+    pub disk: Option<PathBuf>,
     pub purchase: Purchase,
 }
 
@@ -50,7 +58,7 @@ pub struct Conditions {
     /// The share of the papers' data and memory.
     pub scale: f64,
     pub direct_io: bool,
-    /// Each run warms up for this long, and is then measured for as long again.
+    /// Each run is measured for this long, once it is steady.
     pub seconds: f64,
     pub repeats: usize,
 }
@@ -69,11 +77,18 @@ impl Conditions {
             source,
             method: method.into(),
             conditions: self.clone(),
+            unsteady_runs: 0,
             answers: Vec::new(),
             findings: Vec::new(),
             figures: Vec::new(),
             recommendations: Vec::new(),
         }
+    }
+
+    /// For the experiments whose tier is an SSD in any case.
+    pub fn describe_as_ssd(&mut self, rest: &str) {
+        (self.medium, self.model_factor) = (Some(Medium::Ssd), None);
+        self.medium_description = format!("an SSD tier, and {rest}");
     }
 
     /// The scale and the runs, in words.
@@ -103,12 +118,23 @@ impl Display for Interrupted {
     }
 }
 
+/// Where data goes.
+#[derive(Clone)]
+pub struct Drive {
+    dir: PathBuf,
+    /// Without one, the disk is as it is.
+    model: Option<Speeds>,
+}
+
 pub struct Lab {
     pub conditions: Conditions,
     pub purchase: Purchase,
     pub cores: usize,
     site: Site,
     tier_file: PathBuf,
+    drive: Drive,
+    volume: Option<TempDir>,
+    unsteady_runs: Cell<usize>,
     interrupt: Arc<AtomicBool>,
 }
 
@@ -119,13 +145,21 @@ fn remove_dir(dir: &Path) -> Result<()> {
     Ok(())
 }
 
-fn copy_dir(from: &Path, to: &Path) -> std::io::Result<()> {
+fn empty_tier(file: &Path, size: u64) -> Result<Tier> {
+    if file.exists() {
+        fs::remove_file(file).context("cannot remove the last run's tier")?;
+    }
+    Ok(Tier::new(file, size))
+}
+
+fn copy_dir(from: &Path, to: &Path, syncs: bool) -> std::io::Result<()> {
     fs::create_dir(to)?;
     fs::read_dir(from)?.try_for_each(|entry| {
         let entry = entry?;
         let (from, to) = (entry.path(), to.join(entry.file_name()));
         match entry.file_type()?.is_dir() {
-            true => copy_dir(&from, &to),
+            true => copy_dir(&from, &to, syncs),
+            false if !syncs => fs::copy(from, &to).map(drop),
             // Or the run would compete with the copy's writeback.
             false => fs::copy(from, &to).and_then(|_| fs::File::open(to)?.sync_all()),
         }
@@ -151,15 +185,25 @@ impl Lab {
         let tier_file = site.tier_file().expect("the site was given a tier").to_owned();
         let cores = machine::cores();
 
-        let direct_io = site.has_direct_io();
+        let volume = plan.disk.as_ref().map(|dir| {
+            let made = tempfile::Builder::new().prefix("kvbench-").tempdir_in(dir);
+            made.with_context(|| format!("cannot create a directory in --disk {}", dir.display()))
+        });
+        let volume = volume.transpose()?;
         let db = Options::new().tier(Tier::new(&tier_file, MIB)).open(site.dir().join("probe"))?;
         let detected = db.stats().tier.detected_medium.expect("it has a tier");
         let model_factor =
             plan.tier.is_none().then(|| (cores as f64 / optane::CORES as f64).min(1.0));
+        // A buyer's own disk is part of the question.
+        let model =
+            model_factor.filter(|_| plan.purchase.workload.is_none()).map(Speeds::of_the_paper);
+        let direct_io = model.is_some() || site.has_direct_io();
+        let drive = Drive { dir: site.dir().join("data"), model };
         let medium_description = match model_factor {
             Some(factor) => {
                 let place = if site.tier_is_in_memory() { "" } else { ", over a mapped file" };
-                format!("a model of Optane, at {factor} of its bandwidth{place}")
+                let disk = if model.is_some() { " and of the paper's disk" } else { "" };
+                format!("a model of Optane{disk}, at {factor} of the bandwidth{place}")
             }
             None => format!("a real medium, detected as {detected}"),
         };
@@ -175,7 +219,60 @@ impl Lab {
             seconds,
             repeats,
         };
-        Ok(Self { conditions, purchase, cores, site, tier_file, interrupt })
+        let unsteady_runs = Cell::new(0);
+        Ok(Self {
+            conditions,
+            purchase,
+            cores,
+            site,
+            tier_file,
+            drive,
+            volume,
+            unsteady_runs,
+            interrupt,
+        })
+    }
+
+    /// The network volume, with the basis of results on it and its description.
+    pub fn cloud_drive(&self) -> (Drive, Basis, String) {
+        match &self.volume {
+            Some(dir) => {
+                let drive = Drive { dir: dir.path().into(), model: None };
+                (drive, Basis::Measured, "the data on a real volume".into())
+            }
+            None => {
+                let drive =
+                    Drive { dir: self.site.dir().join("cloud"), model: Some(Speeds::CLOUD) };
+                let description =
+                    "a model of a volume of 1 ms, 3,000 requests and 125 MiB a second";
+                (drive, Basis::Modelled, description.into())
+            }
+        }
+    }
+
+    /// The temporary directory's disk, as it is.
+    pub fn local_drive(&self) -> Drive {
+        Drive { dir: self.site.dir().join("local"), model: None }
+    }
+
+    /// Has `work` load and run its data on `drive`.
+    pub fn on<T>(&mut self, drive: &Drive, work: impl FnOnce(&mut Self) -> T) -> T {
+        let usual = std::mem::replace(&mut self.drive, drive.clone());
+        let outcome = work(self);
+        self.drive = usual;
+        outcome
+    }
+
+    pub fn empty_dir(&self, name: &str) -> Result<PathBuf> {
+        let dir = self.drive.dir.join(name);
+        remove_dir(&dir)?;
+        fs::create_dir_all(&dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        Ok(dir)
+    }
+
+    /// The runs since the last call that did not reach a steady state.
+    pub fn take_unsteady_runs(&self) -> usize {
+        self.unsteady_runs.take()
     }
 
     /// That of every result that depends on the tier's speed.
@@ -198,10 +295,14 @@ impl Lab {
 
     /// An empty tier on the medium as it is, without the model.
     pub fn bare_tier(&self, size: u64) -> Result<Tier> {
-        if self.tier_file.exists() {
-            fs::remove_file(&self.tier_file).context("cannot remove the last run's tier")?;
-        }
-        Ok(Tier::new(&self.tier_file, size))
+        empty_tier(&self.tier_file, size)
+    }
+
+    /// An empty SSD tier with no limit on its writes: on the real medium, or else the local disk.
+    pub fn ssd_tier(&self, size: u64) -> Result<Tier> {
+        let local = self.site.dir().join("ssd-tier");
+        let file = if self.conditions.medium.is_some() { &self.tier_file } else { &local };
+        Ok(empty_tier(file, size)?.medium(Medium::Ssd).bytes_per_day(u64::MAX))
     }
 
     /// An empty tier of `size` bytes. It must have been closed before the next is asked for.
@@ -211,6 +312,10 @@ impl Lab {
         let mut tier = self.bare_tier(size)?.admission(admission).idle_time(idle);
         if !self.conditions.direct_io {
             tier = tier.os_cache_size(0);
+        }
+        // The published policies have each caller write its own block, so none is dropped.
+        if admission != Admission::Adaptive {
+            tier = nvcache::lab::lossless(tier);
         }
         Ok(self.conditions.model_factor.into_iter().fold(tier, Optane::under))
     }
@@ -258,8 +363,11 @@ impl Lab {
     /// Has a workload run by the clock, and bypass the OS cache, which would hold all of its data.
     pub fn timed(&self, mut workload: Workload) -> Workload {
         let seconds = self.conditions.seconds;
-        workload.run =
-            Schedule { warmup_seconds: seconds, seconds: Some(seconds), ..Schedule::default() };
+        workload.run = Schedule {
+            warmup_seconds: WARMUP.0 * seconds,
+            seconds: Some(seconds),
+            ..Schedule::default()
+        };
         workload.engine.direct_io = self.conditions.direct_io;
         workload.engine.tier = None;
         workload.load.reopen = true;
@@ -267,33 +375,39 @@ impl Lab {
     }
 
     /// Loads the data for the runs that follow, in place of the last.
-    pub fn load(&mut self, workload: &Workload) -> Result<()> {
-        let dir = self.site.dir().join("loaded");
-        remove_dir(&dir)?;
-        fs::create_dir(&dir)?;
+    pub fn load(&mut self, workload: &Workload) -> Result<Outcome> {
+        let dir = self.empty_dir("loaded")?;
         let mut workload = Workload { run: Schedule::default(), ..workload.clone() };
         workload.engine.cache_size = workload.engine.cache_size.max(64 * MIB);
-        self.run_in(dir, &workload, None).map(drop)
+        let model = self.drive.model.map(|_| Speeds::INSTANT);
+        self.on(&Drive { model, ..self.drive.clone() }, |lab| lab.run_in(dir, &workload, None))
     }
 
     /// Runs on the data as it was loaded.
     pub fn run(&self, workload: &Workload, tier: Option<Tier>) -> Result<Outcome> {
-        let [loaded, copy] = ["loaded", "copy"].map(|name| self.site.dir().join(name));
+        let [loaded, copy] = ["loaded", "copy"].map(|name| self.drive.dir.join(name));
         if !workload.groups.iter().any(|group| group.mix.writes())
             && workload.chores.truncate.is_none()
         {
             return self.run_in(loaded, workload, tier);
         }
         remove_dir(&copy)?;
-        copy_dir(&loaded, &copy).context("cannot copy the data for a run that writes")?;
+        copy_dir(&loaded, &copy, self.drive.model.is_none())
+            .context("cannot copy the data for a run that writes")?;
         self.run_in(copy, workload, tier)
     }
 
     fn run_in(&self, dir: PathBuf, workload: &Workload, tier: Option<Tier>) -> Result<Outcome> {
-        let setup = Setup { dir, tier, ..self.site.setup(&workload.engine, &self.interrupt) };
+        let mut setup = Setup { dir, tier, ..self.site.setup(&workload.engine, &self.interrupt) };
+        if let Some(model) = self.drive.model {
+            setup.options = model.under(setup.options);
+        }
+        let warms_up = workload.run.warmup_seconds > 0.0;
+        setup.longest_warmup = warms_up.then_some(WARMUP.1 * self.conditions.seconds);
         let outcome =
             run(workload, &setup).with_context(|| format!("workload {}", workload.name))?;
         self.check_interrupt()?;
+        self.unsteady_runs.update(|runs| runs + usize::from(outcome.unsteady));
         ensure!(
             outcome.errors == 0,
             "workload {}: {}",

@@ -28,13 +28,13 @@ const FEW_WRITES_LIMIT_IT: Claim = Claim {
     id: "few_writes_limit_it",
     claim: "A fifth of writes takes most of the gain away.",
     paper: "1.12 times, at a 20% hit ratio.",
-    test: "Under `paper` it gains less than 1.5 times.",
+    test: "Under `paper` it gains, but less than 1.5 times and less than every reader.",
 };
 const WRITERS_ARE_UNCHANGED: Claim = Claim {
     id: "writers_are_unchanged",
     claim: "Write-intensive workloads neither gain nor lose.",
     paper: "Hit ratios are 2% to 6%.",
-    test: "Under `paper` all six are within a fifth of no tier.",
+    test: "Under `paper` all six are within a fifth of no tier, though the readers gain.",
 };
 
 pub fn run(lab: &mut Lab) -> Result<Report> {
@@ -76,20 +76,26 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
             (range(&gain, pick, names), range(&hits, pick, names));
         format!("{least:.2} to {most:.2} times, at hit ratios of {fewest:.0}% to {most_hits:.0}%.")
     };
-    let why = "A run is too short for the tier to fill at one admission in ten lookups; try a longer --seconds.";
+    // A tier that does nothing changes no workload, and must not pass for one that leaves some alone.
+    let readers_gain = |pick| READERS.map(|name| gain.at(pick, "paper", name) - 1.0);
+    let why = "With few cores, the engine's own work for a miss is a large part of its time beside so fast a disk.";
     report.judge(READERS_GAIN, lab.basis(), why, |pick| {
-        let (least, most) = range(&gain, pick, &READERS);
-        (least > 1.0 && most >= 3.0, seen(pick, &READERS))
+        let most = range(&gain, pick, &READERS).1;
+        (readers_gain(pick).into_iter().chain([most - 3.0]).collect(), seen(pick, &READERS))
     });
     let why = "Overlays absorb writes, so cached blocks live longer than WiredTiger's.";
     report.judge(FEW_WRITES_LIMIT_IT, lab.basis(), why, |pick| {
+        let readers = range(&gain, pick, &READERS).0;
         let [gain, hits] = [&gain, &hits].map(|figure| figure.at(pick, "paper", MIXED));
-        (gain < 1.5, format!("{gain:.2} times, at a {hits:.0}% hit ratio."))
+        (
+            vec![gain - 1.0, 1.5 - gain, readers - gain],
+            format!("{gain:.2} times, at a {hits:.0}% hit ratio."),
+        )
     });
     let why = "A short run holds only a few checkpoints, so throughput varies by this much with no tier too.";
     report.judge(WRITERS_ARE_UNCHANGED, lab.basis(), why, |pick| {
-        let (least, most) = range(&gain, pick, &WRITERS);
-        (least >= 0.8 && most <= 1.2, seen(pick, &WRITERS))
+        let near = WRITERS.map(|name| gain.at(pick, "paper", name)).map(|it| [it - 0.8, 1.2 - it]);
+        ([near.as_flattened(), &readers_gain(pick)].concat(), seen(pick, &WRITERS))
     });
     report.figures = vec![gain, hits, removed];
     Ok(report)

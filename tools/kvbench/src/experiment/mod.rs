@@ -1,13 +1,19 @@
-//! The three papers' experiments, on the real engine at this machine's scale.
+//! The three papers' experiments and two on SSDs, on the real engine at this machine's scale.
 //!
-//! - [`lab`] scales a workload and runs it, with its tier on the real medium or on [`optane`].
-//! - [`results`] is what an experiment gives: figures, and verdicts computed from them.
+//! - [`lab`] scales a workload and runs it, with its tier on the real medium or on [`optane`],
+//!   and its data on a real disk or on [`disk`]. Both models wait through [`delay`].
+//! - [`results`] is what an experiment gives: figures, and verdicts computed from them, by [`interval`].
 //! - Each other module is one experiment.
 
+mod cloud;
 mod cost;
+mod days;
+mod delay;
 mod device;
+mod disk;
 mod eviction;
 mod hybrid;
+pub mod interval;
 mod lab;
 mod large;
 mod obp;
@@ -28,7 +34,7 @@ use self::results::Report;
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Name {
-    /// Every one of the nine
+    /// Every one of the eleven
     All,
     /// How much do writers slow readers on this medium?
     Device,
@@ -48,6 +54,10 @@ pub enum Name {
     Hybrid,
     /// Miss ratios around a crash, and flushes
     Restart,
+    /// An SSD tier in front of a network volume
+    Cloud,
+    /// What an SSD tier saves on the second day, within its write budget
+    Days,
 }
 
 impl fmt::Display for Name {
@@ -60,7 +70,7 @@ pub type Experiment = fn(&mut Lab) -> Result<Report>;
 
 impl Name {
     pub fn experiments(self) -> impl Iterator<Item = Experiment> {
-        let all: [(Self, Experiment); 9] = [
+        let all: [(Self, Experiment); 11] = [
             (Self::Device, device::run),
             (Self::Overhead, overhead::run),
             (Self::Eviction, eviction::run),
@@ -70,6 +80,8 @@ impl Name {
             (Self::Cost, cost::run),
             (Self::Hybrid, hybrid::run),
             (Self::Restart, restart::run),
+            (Self::Cloud, cloud::run),
+            (Self::Days, days::run),
         ];
         all.into_iter()
             .filter(move |(name, _)| [*name, Self::All].contains(&self))

@@ -71,16 +71,18 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
             let gain = &gain;
             labels.iter().map(move |label| 100.0 * gain.at(pick, name, label) / best)
         });
-        let (least, most) = extremes(shares);
-        (least, format!("{least:.0}% to {most:.0}% of the best threshold's throughput."))
+        let shares = Vec::from_iter(shares);
+        let (least, most) = extremes(shares.iter().copied());
+        (shares, format!("{least:.0}% to {most:.0}% of the best threshold's throughput."))
     };
-    let why = "Where a miss costs far more than a read that a write has slowed, admitting more pays, above all while the tier fills.";
+    let why =
+        "Where a miss costs far more than a read that a write has slowed, admitting more pays.";
     for (claim, labels, needed) in
         [(TEN_IS_BEST, &["10%"][..], 95.0), (NEARBY_WILL_DO, &["5%", "10%", "30%"], 80.0)]
     {
         report.judge(claim, lab.basis(), why, |pick| {
-            let (least, seen) = of_best(pick, labels);
-            (least >= needed, seen)
+            let (shares, seen) = of_best(pick, labels);
+            (shares.into_iter().map(|share| share - needed).collect(), seen)
         });
     }
     report.answers.push(format!(

@@ -1,8 +1,8 @@
 //! A model of Optane memory: it delays each access to a tier for as long as the medium would take.
 //!
-//! Its figures are those that "Writes Hurt" publishes of the device, times one factor, and nothing
-//! else. Reads queue for one bandwidth and writes for another, and both depend on how many threads
-//! are writing. The model has no latency of its own, since the paper gives none.
+//! Its bandwidths are those that "Writes Hurt" publishes of the device, times one factor. Reads
+//! queue for one bandwidth and writes for another, and both depend on how many threads
+//! are writing. Its latencies are the published ones, and are not scaled.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use nvcache::lab::{self, Access};
 use parking_lot::Mutex;
 use tierstone::{Medium, Tier};
+
+use super::delay::stall_until;
 
 /// Bytes a second that are read with no writer, one and eight (Figure 2).
 const READS: (f64, f64, f64) = (12e9, 3.4e9, 0.8e9);
@@ -22,8 +24,9 @@ const WRITES: (f64, f64) = (2.3e9, 0.6e9);
 /// The cores of the paper's machine.
 pub const CORES: usize = 16;
 
-/// A real access stalls the processor, so only a wait beyond this is spent asleep.
-const LONGEST_SPIN: Duration = Duration::from_micros(300);
+/// How much longer than DRAM it takes to start a read: 170 ns against 75, in Kassa et al.'s Table 1.
+/// A write starts as soon as in DRAM ("Writes Hurt", section 1).
+const READ_LATENCY: Duration = Duration::from_nanos(170 - 75);
 
 pub struct Optane {
     factor: f64,
@@ -55,7 +58,7 @@ impl Optane {
             model.writers.fetch_add(writing.into(), Relaxed);
             let end = model.enqueue(access, Instant::now());
             let result = perform();
-            wait_until(end);
+            stall_until(if writing { end } else { end + READ_LATENCY });
             model.writers.fetch_sub(writing.into(), Relaxed);
             result
         })
@@ -86,15 +89,6 @@ impl Optane {
         };
         *queue = now.max(*queue) + Duration::from_secs_f64(len as f64 / (rate * self.factor));
         *queue
-    }
-}
-
-fn wait_until(end: Instant) {
-    while let Some(left) = end.checked_duration_since(Instant::now()) {
-        match left.checked_sub(LONGEST_SPIN) {
-            Some(long) => std::thread::sleep(long),
-            None => std::hint::spin_loop(),
-        }
     }
 }
 

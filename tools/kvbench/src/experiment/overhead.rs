@@ -49,7 +49,8 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
         "What does each admission policy cost small workloads? How many admitted blocks are freed?",
         "Writes Hurt, Figures 4 and 5",
         "Three of Table 2's workloads, cut to 12 GB so that they fit the OS cache of a 16 GB machine, \
-         with buffered I/O, a cache of half the data and a 180 GB tier that never evicts.",
+         with buffered I/O, a cache of half the data and a 180 GB tier that never evicts. A run \
+         is measured from its start, since filling the tier is the cost in question.",
     );
     let mut kept =
         Figure::new(Shape::Bars, "throughput", "Throughput relative to no tier", "workload")
@@ -83,21 +84,24 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
     }
 
     let worst = |pick, policy| 100.0 * (1.0 - extremes(kept.across(pick, policy)).0);
-    let why = "Here one background thread writes, a free writes nothing, and offers that outrun the medium are dropped.";
+    let why = "A free writes nothing here, and each block that is read is written only once.";
     report.judge(ADMITTING_ALL_COSTS, lab.basis(), why, |pick| {
         let reads = 100.0 * (1.0 - kept.at(pick, "always", READS));
         let worst = worst(pick, "always");
-        (worst >= 20.0, format!("It costs the reads {reads:.0}%, and at most {worst:.0}%."))
+        (vec![worst - 20.0], format!("It costs the reads {reads:.0}%, and at most {worst:.0}%."))
     });
     let why = "Little or nothing is admitted, so this is the noise of short runs, which the whiskers show.";
     report.judge(THROTTLING_IS_FREE, lab.basis(), why, |pick| {
         let [paper, ours] = ["paper", "adaptive"].map(|policy| worst(pick, policy));
-        (paper <= 10.0, format!("At most {paper:.0}%, and {ours:.0}% under `adaptive`."))
+        (
+            kept.across(pick, "paper").map(|kept| kept - 0.9).collect(),
+            format!("At most {paper:.0}%, and {ours:.0}% under `adaptive`."),
+        )
     });
     let why = "Overlays absorb many updates for each block that is rewritten.";
     report.judge(WRITERS_FREE_BLOCKS, lab.basis(), why, |pick| {
         let [updates, reads] = [UPDATES, READS].map(|name| freed.at(pick, "always", name));
-        (updates > 50.0, format!("Updates free {updates:.0}%, and reads {reads:.0}%."))
+        (vec![updates - 50.0], format!("Updates free {updates:.0}%, and reads {reads:.0}%."))
     });
     report.figures = vec![kept, freed];
     Ok(report)

@@ -209,26 +209,28 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
     let flushes = flushes(lab)?;
 
     let jumps = |pick, kind, traces: &[Figure]| {
-        let (least, most) =
-            extremes(traces.iter().map(|it| it.at(pick, kind, "0") - it.at(pick, kind, "-1")));
-        (least, most, format!("It changes by {least:+.1} to {most:+.1} points."))
+        let jumps = Vec::from_iter(
+            traces.iter().map(|it| it.at(pick, kind, "0") - it.at(pick, kind, "-1")),
+        );
+        let (least, most) = extremes(jumps.iter().copied());
+        (jumps.into_iter(), format!("It changes by {least:+.1} to {most:+.1} points."))
     };
     let why =
         "Deletes keep the miss ratio high anyway, and the hottest keys are back within a window.";
     report.judge(FORGETTING_COSTS, Measured, why, |pick| {
-        let (least, _, seen) = jumps(pick, VOLATILE, &crashes[..3]);
-        (least >= 5.0, seen)
+        let (jumps, seen) = jumps(pick, VOLATILE, &crashes[..3]);
+        (jumps.map(|jump| jump - 5.0).collect(), seen)
     });
     let why = "The write cache is lost, and at this scale its 1,024 hot keys are a large part of the traffic.";
     report.judge(REMEMBERING_DOES_NOT, Measured, why, |pick| {
-        let (least, most, seen) = jumps(pick, PERSISTENT, &crashes);
-        (least >= -2.0 && most <= 2.0, seen)
+        let (jumps, seen) = jumps(pick, PERSISTENT, &crashes);
+        (jumps.flat_map(|jump| [jump + 2.0, 2.0 - jump]).collect(), seen)
     });
     let why = "At this scale a zone holds only a few large values, which then share its flushes.";
     report.judge(INSERTS_NEED_NO_FLUSH, Measured, why, |pick| {
         let (least, most) =
             extremes(flushes.series.iter().map(|it| flushes.at(pick, &it.name, NEW_KEYS)));
-        (most < 0.1, format!("{least:.3} to {most:.3}, by the size of values."))
+        (vec![0.1 - most], format!("{least:.3} to {most:.3}, by the size of values."))
     });
     report.figures = crashes.into_iter().chain([flushes, under_the_engine(lab)?]).collect();
     Ok(report)

@@ -5,6 +5,7 @@ use std::fmt::{self, Display};
 use serde::Serialize;
 
 use super::Conditions;
+use super::interval::{Conclusion, interval};
 
 /// Where a number comes from. One that depends on a modelled one is modelled too.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -27,6 +28,9 @@ pub struct Point {
     pub median: f64,
     pub min: f64,
     pub max: f64,
+    /// The 95% interval of the mean.
+    pub low: f64,
+    pub high: f64,
     pub runs: Vec<f64>,
 }
 
@@ -127,12 +131,15 @@ impl Figure {
             median: 0.0,
             min: 0.0,
             max: 0.0,
+            low: 0.0,
+            high: 0.0,
             runs: Vec::new(),
         };
         let point = find_or_add(&mut series.points, |other| other.category == category, new);
         point.runs.push(if value.is_finite() { value } else { f64::NAN });
         point.median = median(point.runs.iter().copied());
         (point.min, point.max) = extremes(point.runs.iter().copied());
+        (point.low, point.high) = interval(point.runs.iter().copied());
     }
 
     pub fn at(&self, pick: Pick, series: &str, category: &str) -> f64 {
@@ -162,17 +169,6 @@ pub enum Verdict {
     NotTested,
 }
 
-impl Display for Verdict {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Held => "held",
-            Self::Mixed => "mixed",
-            Self::NotHeld => "did not hold",
-            Self::NotTested => "not tested",
-        })
-    }
-}
-
 /// What a paper found, and what it takes to find the same.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Claim {
@@ -190,6 +186,9 @@ pub struct Finding {
     /// From the medians.
     pub ours: String,
     pub basis: Option<Basis>,
+    /// By intervals.
+    pub conclusion: Conclusion,
+    /// By counting repeats.
     pub verdict: Verdict,
     pub held_in_repeats: usize,
     /// Only if it did not always hold.
@@ -203,6 +202,8 @@ pub struct Report {
     pub source: &'static str,
     pub method: String,
     pub conditions: Conditions,
+    /// The runs that were still warming up when their time for that ran out.
+    pub unsteady_runs: usize,
     /// What follows from the results, where the paper has no figure to compare.
     pub answers: Vec<String>,
     pub findings: Vec<Finding>,
@@ -224,19 +225,24 @@ pub struct Recommendation {
     pub relative_throughput: f64,
     pub relative_throughput_per_price: f64,
     pub best_in_repeats: usize,
+    /// Of an SSD: what it would be written in a day at the rate of the run.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tier_bytes_per_day: Option<u64>,
 }
 
 impl Report {
-    /// Runs `check` on each repeat. It says whether the claim held, and what was seen.
+    /// Runs `check` on each repeat. It gives margins, all above zero if the claim held, and says
+    /// what was seen.
     pub fn judge(
         &mut self,
         claim: Claim,
         basis: Basis,
         likely_reason: &'static str,
-        check: impl Fn(Pick) -> (bool, String),
+        check: impl Fn(Pick) -> (Vec<f64>, String),
     ) {
         let repeats = self.conditions.repeats;
-        let held_in_repeats = (0..repeats).filter(|&run| check(Pick::Run(run)).0).count();
+        let runs = Vec::from_iter((0..repeats).map(|run| check(Pick::Run(run)).0));
+        let held_in_repeats = runs.iter().filter(|run| run.iter().all(|&it| it > 0.0)).count();
         let verdict = match held_in_repeats {
             0 => Verdict::NotHeld,
             held if held < repeats => Verdict::Mixed,
@@ -246,6 +252,7 @@ impl Report {
             claim,
             ours: check(Pick::Median).1,
             basis: Some(basis),
+            conclusion: Conclusion::of(&runs),
             verdict,
             held_in_repeats,
             likely_reason: (verdict != Verdict::Held).then_some(likely_reason),
@@ -258,6 +265,7 @@ impl Report {
             claim,
             ours: why.into(),
             basis: None,
+            conclusion: Conclusion::NotTested,
             verdict: Verdict::NotTested,
             held_in_repeats: 0,
             likely_reason: None,
@@ -286,7 +294,7 @@ mod tests {
                 "why",
                 |pick| {
                     let value = figure.at(pick, "tier", "C");
-                    (value > least, value.to_string())
+                    (vec![value - least], value.to_string())
                 },
             );
         }

@@ -14,7 +14,7 @@ const UNTHROTTLED_GAINS_NOTHING: Claim = Claim {
     id: "unthrottled_gains_nothing",
     claim: "Write-around, as in OpenCAS, gains nothing from the tier.",
     paper: "No benefit on any workload.",
-    test: "Its median gain over the 15 cases is under a tenth.",
+    test: "Its median gain over the 15 cases is under a tenth, though the paper's policy gains on C.",
 };
 const THROTTLED_WINS: Claim = Claim {
     id: "throttled_wins",
@@ -32,7 +32,7 @@ const A_IS_UNCHANGED: Claim = Claim {
     id: "a_is_unchanged",
     claim: "The paper's policy leaves A as it is.",
     paper: "Unchanged.",
-    test: "A is within a fifth of no tier at each size.",
+    test: "A is within a fifth of no tier at each size, though C gains.",
 };
 const MEMORY_MODE: Claim = Claim {
     id: "memory_mode",
@@ -84,26 +84,33 @@ pub fn run(lab: &mut Lab) -> Result<Report> {
         let ((least, most), median) = (extremes(cases(pick, policy)), median(cases(pick, policy)));
         (median, format!("{least:.2} to {most:.2} times no tier, and {median:.2} at the median."))
     };
-    let why = "On a disk slower than the paper's Optane SSD, even a read that writes have slowed beats a miss.";
+    // A tier that does nothing must not pass for one that leaves some workloads alone.
+    let c_gains = |pick| gains[gains.len() - 1].at(pick, "paper", "C") - 1.0;
+    let why = "With few writers at once, even a read that writes have slowed beats a miss.";
     report.judge(UNTHROTTLED_GAINS_NOTHING, lab.basis(), why, |pick| {
         let (median, seen) = summary(pick, "write-around");
-        (median < 1.1, seen)
+        (vec![1.1 - median, c_gains(pick)], seen)
     });
     report.judge(THROTTLED_WINS, lab.basis(), why, |pick| {
         let pairs = cases(pick, "paper").zip(cases(pick, "write-around"));
-        let wins = pairs.filter(|(paper, around)| paper > around).count();
-        (wins == 15, format!("It is faster in {wins}."))
+        let leads = Vec::from_iter(pairs.map(|(paper, around)| paper - around));
+        let wins = leads.iter().filter(|&&lead| lead > 0.0).count();
+        (leads, format!("It is faster in {wins}."))
     });
-    let why = "A full tier that holds most of the reads has few misses left to admit, while a throttled one is still filling.";
+    let why = "A full tier that holds most of the reads has few misses left to admit.";
     report.judge(UNTHROTTLED_WRITES_MORE, lab.basis(), why, |pick| {
         let pairs = writes.across(pick, "write-around").zip(writes.across(pick, "paper"));
         let ratio = median(pairs.map(|(around, paper)| around / paper));
-        (ratio >= 30.0, format!("{ratio:.1} times as many blocks for each lookup."))
+        (vec![ratio - 30.0], format!("{ratio:.1} times as many blocks for each lookup."))
     });
     let why = "An update here reads its record first, and those reads can hit the tier.";
     report.judge(A_IS_UNCHANGED, lab.basis(), why, |pick| {
-        let (least, most) = extremes(gains.iter().map(|gain| gain.at(pick, "paper", "A")));
-        (least >= 0.8 && most <= 1.2, format!("{least:.2} to {most:.2} times no tier."))
+        let a = gains.iter().map(|gain| gain.at(pick, "paper", "A"));
+        let (least, most) = extremes(a.clone());
+        (
+            a.flat_map(|it| [it - 0.8, 1.2 - it]).chain([c_gains(pick)]).collect(),
+            format!("{least:.2} to {most:.2} times no tier."),
+        )
     });
     report.pass_over(MEMORY_MODE, "Memory Mode needs the hardware, and was not run.");
     for policy in ["paper", "adaptive"] {

@@ -6,19 +6,22 @@ use super::graph::number;
 use super::html::{Head, Text};
 use super::plot::Plot;
 use crate::experiment::Conditions;
-use crate::experiment::results::{Figure, Finding, Report, Verdict};
+use crate::experiment::interval::Conclusion;
+use crate::experiment::results::{Figure, Finding, Report};
 
 const MODEL: &str = "No real medium was named with <code>--tier</code>, so results marked <b>modelled</b> ran the real engine \
-    with its tier in DRAM, and each access delayed as Optane would delay it. The model has only the \
-    published figures of the device: reads of 12 GB/s fall to 3.4 with one writer and to 0.8 with eight, \
-    and writes go from 2.3 to 0.6. They are scaled by one factor, this machine's cores over the paper's \
-    16. A model built from the paper's curve cannot confirm that curve.";
+    with its tier and its data in DRAM, and each access delayed as the paper's devices would delay it. The \
+    model of Optane has only the published figures: reads of 12 GB/s fall to 3.4 with one writer and to 0.8 \
+    with eight, writes go from 2.3 to 0.6, and a read starts 95 ns later than in DRAM. The disk reads 2.5 GB/s, \
+    writes 2.2 and takes 10 µs a request. The bandwidths are scaled by one factor, this machine's cores over \
+    the paper's 16. A model built from the paper's curve cannot confirm that curve.";
 
 const ALWAYS: &str = "Memory Mode needs the hardware, and was not run. Sizes are named as in the papers, \
-    and were multiplied by the scale. The disk is this machine's own. A bar or a point is the median of \
-    the runs, and its whisker spans them. A missing one had nothing to count. \
-    A finding has <i>held</i> if its test passed in every run, and \
-    is <i>mixed</i> if it passed in some.";
+    and were multiplied by the scale. A run warms up until its tier has stopped filling and its hit ratios \
+    have stopped rising. A bar or a point is the median of the runs, and its whisker spans them. A missing \
+    one had nothing to count. A finding has <i>held</i> if the 95% intervals of all that it tests are on the \
+    right side, and <i>did not hold</i> if one is wholly on the wrong side. Otherwise, and always after a \
+    single run, we <i>cannot tell</i>.";
 
 pub struct FindingsPage<'a>(pub &'a [Report]);
 
@@ -35,9 +38,10 @@ impl Display for Prose<'_> {
 }
 
 fn verdict(finding: &Finding, repeats: usize) -> String {
-    match finding.verdict {
-        Verdict::Mixed => format!("mixed: held in {} of {repeats}", finding.held_in_repeats),
-        verdict => verdict.to_string(),
+    let Finding { conclusion, held_in_repeats, .. } = finding;
+    match conclusion {
+        Conclusion::CannotTell => format!("{conclusion}: passed in {held_in_repeats} of {repeats}"),
+        _ => conclusion.to_string(),
     }
 }
 
@@ -57,7 +61,7 @@ fn findings_table(f: &mut fmt::Formatter, report: &Report) -> fmt::Result {
         writeln!(
             f,
             r#"<td class="{:?}">{}"#,
-            finding.verdict,
+            finding.conclusion,
             verdict(finding, report.conditions.repeats)
         )?;
     }

@@ -21,6 +21,7 @@ mod records;
 mod session;
 mod shard;
 mod site;
+mod steady;
 mod worker;
 
 use std::path::PathBuf;
@@ -50,6 +51,8 @@ pub struct Setup {
     /// Without the tier, which the load does not use if a reopening follows it.
     pub options: Options,
     pub tier: Option<Tier>,
+    /// The warm-up goes on until the run is steady, but for no more seconds than this.
+    pub longest_warmup: Option<f64>,
     /// Setting this ends the run early, with the results so far.
     pub interrupt: Arc<AtomicBool>,
 }

@@ -10,6 +10,7 @@ use super::control::{Control, Phase};
 use super::meter::{Kind, Meter, Tally};
 use super::outcome::{Activity, ByKind, Outcome, Sample};
 use super::shard::Shard;
+use super::steady::Steadiness;
 use super::{Setup, progress};
 use crate::units;
 use crate::workload::{Threshold, Workload};
@@ -34,6 +35,7 @@ pub struct Monitor<'a> {
     at_start: Activity,
     at_sample: Activity,
     timeline: Vec<Sample>,
+    unsteady: bool,
     /// The first crossing of each threshold that is not fatal.
     warnings: [Option<String>; 3],
 }
@@ -57,6 +59,7 @@ impl<'a> Monitor<'a> {
             at_start: Activity::default(),
             at_sample: Activity::default(),
             timeline: Vec::new(),
+            unsteady: false,
             warnings: Default::default(),
         }
     }
@@ -66,6 +69,7 @@ impl<'a> Monitor<'a> {
         let schedule = &self.workload.run;
         let cut_short = || setup.interrupted() || self.control.phase() == Phase::Stopped;
         self.warm_up(cut_short);
+        self.unsteady = setup.longest_warmup.is_some_and(|most| !self.settle(most, cut_short));
 
         self.at_start = Activity::of(self.shards);
         self.at_sample = self.at_start;
@@ -114,6 +118,18 @@ impl<'a> Monitor<'a> {
             bar.set_position(start.elapsed().as_millis() as u64);
             std::thread::sleep(POLL);
         }
+    }
+
+    /// Goes on warming up, in slices as long as the warm-up. Returns whether the run became steady.
+    fn settle(&self, most_seconds: f64, cut_short: impl Fn() -> bool) -> bool {
+        let (mut steadiness, start) = (Steadiness::default(), Instant::now());
+        while !steadiness.is_reached(self.shards) {
+            if cut_short() || start.elapsed().as_secs_f64() > most_seconds {
+                return false;
+            }
+            self.warm_up(&cut_short);
+        }
+        true
     }
 
     fn show(&mut self, bar: &ProgressBar, limit: f64) {
@@ -192,6 +208,7 @@ impl<'a> Monitor<'a> {
         self.collect();
         self.total.absorb(&mut self.recent);
         let errors = self.control.errors();
+        outcome.unsteady = self.unsteady;
         outcome.seconds = self.seconds;
         outcome.ops = ByKind::new(&self.total, Kind::OPERATIONS, self.seconds);
         outcome.chores = ByKind::new(&self.total, Kind::CHORES, self.seconds);

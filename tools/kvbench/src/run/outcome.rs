@@ -34,6 +34,9 @@ pub struct Outcome {
     pub file_bytes: u64,
     pub drop_seconds: Option<f64>,
     pub interrupted: bool,
+    /// Whether it was to warm up until it was steady, and ran out of time.
+    #[serde(skip)]
+    pub unsteady: bool,
     pub warnings: Vec<String>,
     pub timeline: Vec<Sample>,
 }
@@ -59,6 +62,7 @@ impl Outcome {
             file_bytes: 0,
             drop_seconds: None,
             interrupted: false,
+            unsteady: false,
             warnings: workload.warnings.clone(),
             timeline: Vec::new(),
         }

@@ -69,6 +69,7 @@ impl Site {
             dir: self.dir.clone(),
             options: engine.options(),
             tier: tier.map(|(settings, file)| settings.tier(file)),
+            longest_warmup: None,
             interrupt: Arc::clone(interrupt),
         }
     }

@@ -5,8 +5,9 @@ use serde_json::Value;
 use super::Bench;
 
 const TINY: &str = "--scale 0.000005 --seconds 0.02";
-const NAMES: [&str; 9] =
+const ON_OPTANE: [&str; 9] =
     ["device", "overhead", "eviction", "large", "obp", "ycsb", "cost", "hybrid", "restart"];
+const ON_AN_SSD: [&str; 2] = ["cloud", "days"];
 
 fn report(bench: &Bench, name: &str) -> Value {
     serde_json::from_str(&bench.read(&format!("out/{name}.json"))).unwrap()
@@ -17,26 +18,30 @@ fn all(list: &Value) -> impl Iterator<Item = &Value> {
 }
 
 #[test]
-fn all_nine_give_labelled_figures_and_a_verdict_on_each_finding() {
+fn all_eleven_give_labelled_figures_and_a_verdict_on_each_finding() {
     let bench = Bench::new();
     bench.stdout(&format!("experiment all --quick --out out {TINY}"));
     let page = bench.read("out/experiments.html");
     for words in ["cannot confirm that curve", "Memory Mode needs the hardware"] {
         assert!(page.contains(words), "{words}");
     }
-    for name in NAMES {
+    for name in ON_OPTANE.into_iter().chain(ON_AN_SSD) {
+        let medium = if ON_AN_SSD.contains(&name) { "an SSD tier" } else { "a model of Optane" };
         let report = report(&bench, name);
         assert!(page.contains(&format!(r#"<h2 id="{name}">"#)));
         assert!(all(&report["findings"]).count() >= 2, "{name}");
         for finding in all(&report["findings"]) {
             let failed = finding["verdict"] == "not_held";
             assert_eq!(finding["likely_reason"].is_string(), failed, "{finding}");
+            let one_run =
+                if finding["verdict"] == "not_tested" { "not_tested" } else { "cannot_tell" };
+            assert_eq!(finding["conclusion"], one_run);
             assert!(page.contains(finding["claim"].as_str().unwrap()));
         }
         assert!(all(&report["figures"]).count() >= 2, "{name}");
         for figure in all(&report["figures"]) {
             let svg = bench.read(&format!("out/{name}-{}.svg", figure["name"].as_str().unwrap()));
-            assert!(svg.contains("a model of Optane") && svg.contains("scale 1/200000"), "{svg}");
+            assert!(svg.contains(medium) && svg.contains("scale 1/200000"), "{svg}");
             assert!(svg.contains("(modelled)") || svg.contains("(measured)"), "{svg}");
             assert!(!svg.contains("NaN") && !svg.contains("inf"), "{svg}");
         }
@@ -89,6 +94,36 @@ fn cost_recommends_the_top_of_its_curve_for_a_workload_of_ones_own() {
 }
 
 #[test]
+fn a_baseline_that_admits_every_block_writes_every_miss() {
+    let bench = Bench::new();
+    bench.stdout("experiment eviction --quick --out out --scale 0.00002 --seconds 0.2");
+    let report = report(&bench, "eviction");
+    let eager = |figure: usize| all(&report["figures"][figure]["series"][0]["points"]);
+    for (hits, writes) in eager(1).zip(eager(2)) {
+        let [hits, writes] = [hits, writes].map(|point| point["median"].as_f64().unwrap());
+        assert!(hits + writes > 90.0, "{hits}% hits, and {writes} writes for 100 lookups");
+    }
+}
+
+#[test]
+fn cost_advises_on_an_ssd_that_holds_the_data_and_says_what_it_would_be_written() {
+    let bench = Bench::with_workload("recordcount=20000\nreadproportion=1\nupdateproportion=0\n");
+    let flags = "--medium ssd --workload w --memory 6MiB --seconds 0.1";
+    bench.stdout(&format!("experiment cost --quick --out out {flags}"));
+    let report = report(&bench, "cost");
+    assert_eq!(report["conditions"]["medium"], "ssd");
+    assert_eq!(all(&report["figures"][0]["categories"]).count(), 5);
+    let advice = &report["recommendations"][0];
+    let [dram, tier] = ["dram_bytes", "tier_bytes"].map(|it| advice[it].as_f64().unwrap());
+    // Which is the best buy depends on the speed of the machine.
+    assert!(tier > 15e6 || tier == 0.0, "{advice}");
+    assert_eq!(advice["tier_bytes_per_day"].is_u64(), tier > 0.0);
+    assert_eq!(report["figures"][3]["name"], "wear");
+    let price = (dram + 0.017 * tier) / f64::from(1 << 30);
+    assert!((advice["price"].as_f64().unwrap() - price).abs() < 1e-9, "{advice}");
+}
+
+#[test]
 fn flags_that_cannot_work_are_refused_before_anything_runs() {
     let bench = Bench::with_workload("recordcount=10");
     bench.write("file", "");
@@ -99,6 +134,10 @@ fn flags_that_cannot_work_are_refused_before_anything_runs() {
         ("cost --workload missing --memory 1GiB", "no such file"),
         ("cost --dram-price 3", "--tier-price"),
         ("cost --dram-price 3 --tier-price 1,5", "a plain number"),
+        ("ycsb --medium ssd", "`kvbench experiment cost` alone"),
+        ("cost --medium memory", "optane or ssd"),
+        ("ycsb --disk .", "--disk is for"),
+        ("cloud --disk nowhere", "--disk nowhere"),
         ("device --out file", "cannot write to --out"),
         ("device --tier nowhere/tier", "no such directory"),
     ] {
