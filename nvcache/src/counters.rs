@@ -19,6 +19,8 @@ pub(crate) enum Event {
     Miss,
     /// A block missed that had been offered before.
     RepeatedMiss,
+    /// The OS cache answered a read of a block that the tier lacks.
+    Lack,
     /// A random number was drawn.
     Dice,
     /// The policy judged a block, or heard of a hit.

@@ -158,6 +158,7 @@ impl Shared {
             if store.refresh(key) {
                 return;
             }
+            store.counters.count(Event::Lack);
         }
         if !self.policy.is_calm() {
             store.counters.count(Event::DroppedSmall);

@@ -21,7 +21,7 @@ pub struct Stats {
     /// Whether that budget has lately been what limits hits.
     pub budget_limited: bool,
 
-    /// Blocks asked for.
+    /// Blocks asked for. One that the OS cache has answered counts only if the tier lacks it.
     pub lookups: u64,
     /// Lookups answered, from the medium or from DRAM.
     pub hits: u64,
@@ -117,7 +117,7 @@ impl Stats {
             condition: store.health.condition(),
             bytes_per_day: None,
             budget_limited: false,
-            lookups: store.counters.lookups(),
+            lookups: store.counters.lookups() + total(Event::Lack),
             hits,
             inserts: total(Event::Insert),
             removals: store.counters.removals(),

@@ -150,14 +150,16 @@ mod on_an_ssd {
         fs::read(&data).unwrap();
         let db = options.clone().open(&path).unwrap();
         (0..2).for_each(|_| get_all(&db, ROWS, || tier.settle()));
-        assert!(tier.stats().lookups == 0 && tier.stats().used_bytes > ROWS * 1000);
+        let filled = tier.stats();
+        assert!(filled.hits == 0 && filled.used_bytes > ROWS * 1000, "{filled:?}");
         db.close().unwrap();
 
         let file = fs::File::open(&data).unwrap();
         rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
         let db = options.open(&path).unwrap();
         get_all(&db, ROWS, || ());
-        assert!(tier.stats().hits > 100 && tier.stats().hit_ratio() > 0.95, "{:?}", tier.stats());
+        let (hits, lookups) = (tier.stats().hits, tier.stats().lookups - filled.lookups);
+        assert!(hits > 100 && hits * 100 > lookups * 95, "{hits} of {lookups}");
         // Blocks that keep being read go back to the OS cache.
         let asks_the_tier = |_: &u32| {
             let before = tier.stats().lookups;

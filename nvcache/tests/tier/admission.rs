@@ -157,7 +157,7 @@ fn written_blocks_that_replace_nothing_get_in_once_such_blocks_are_being_read() 
 
 /// Work in which loops, scans, shifts and skew are mixed, as the id of each request.
 fn mixtures() -> [(&'static str, Vec<u64>); 5] {
-    let (scan, lap) = (|i| 1 << 40 | i, |i| 1 << 41 | i % (BLOCKS * 3 / 2));
+    let (scan, lap) = (|i| 1 << 40 | i, |i| (1 << 41) + i % (BLOCKS * 3 / 2));
     let made = |id: &dyn Fn(u64, u64) -> u64| {
         Vec::from_iter((0..100 * BLOCKS).zip(zipf(7, 30_000)).map(|(i, skewed)| id(i, skewed)))
     };

@@ -156,7 +156,10 @@ impl Replay {
     fn run(&mut self, lab: &Lab, hours: u64, set: u64) -> Result<Cost> {
         let (before, start) = (self.db.stats(), self.seconds.load(Relaxed));
         let between_checkpoints = (FEWEST_BETWEEN_CHECKPOINTS / self.rate).max(60.0) as u64;
-        for second in start + 1..=start + hours * HOUR {
+        // A step has at least one operation, so a tiny scale does not spend its time idle.
+        let step =
+            [1, 10, 60].into_iter().find(|&step| step as f64 * self.rate >= 1.0).unwrap_or(60);
+        for second in (start + step..=start + hours * HOUR).step_by(step as usize) {
             while (self.done as f64) < second as f64 * self.rate {
                 let record = self.chooser.draw(&mut self.random, self.records);
                 let key = (set * self.records + record).to_be_bytes();
@@ -168,7 +171,7 @@ impl Replay {
             }
             self.seconds.store(second, Relaxed);
             testing::run_background(&self.db)?;
-            if second.is_multiple_of(between_checkpoints) {
+            if second % between_checkpoints < step {
                 lab.check_interrupt()?;
                 self.db.checkpoint()?;
             }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tierstone::{Options, testing};
-use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, OsFileSystem, Status};
+use tierstone_blockmgr::fs::{Access, Directory, File, FileSystem, Lock, OsFileSystem, Status};
 
 use super::delay::yield_until;
 
@@ -123,8 +123,8 @@ impl Directory for Modelled<Box<dyn Directory>> {
         self.1.serve(&[0], true, || Ok(()))
     }
 
-    fn lock(&self) -> io::Result<()> {
-        self.0.lock()
+    fn lock(&self, kind: Lock) -> io::Result<()> {
+        self.0.lock(kind)
     }
 
     fn parent(&self) -> io::Result<Option<Box<dyn Directory>>> {
@@ -185,6 +185,14 @@ impl File for ModelledFile {
 
     fn lock(&self) -> io::Result<()> {
         self.file.lock()
+    }
+
+    fn mark(&self, mark: u64) -> io::Result<()> {
+        self.file.mark(mark)
+    }
+
+    fn find_mark(&self, marks: Range<u64>) -> io::Result<Option<u64>> {
+        self.file.find_mark(marks)
     }
 
     fn allocate(&self, from: u64, to: u64) -> io::Result<()> {
