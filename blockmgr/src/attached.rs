@@ -4,54 +4,28 @@
 //! again. The writer looks for that mark only after it has replaced both copies. So if the second
 //! read shows the same sequence, the writer will find the mark, and keep the checkpoint's pin.
 //!
-//! A writer that has just opened does not know which free blocks older checkpoints use. So a reader
-//! also marks where its checkpoint ends, and all that is free before there is withheld.
+//! A writer that has just opened does not know which free blocks older checkpoints use. It learns
+//! that from their free lists, whose places the readers' marks give, and withholds those blocks.
 
-use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::address::SECTOR;
-use crate::fs::{Access, Dir, NamedFile};
+use crate::Result;
+use crate::extents::Extents;
+use crate::fs::{Access, Dir};
 use crate::header::{Header, Manifest};
+use crate::marks::{self, SEQUENCES};
 use crate::space::{Pin, Withheld};
 use crate::store::{BlockManager, Config};
-use crate::{Error, Result};
 
-/// Part of the format: the marks of sequences, and those of ends, in sectors.
-const SEQUENCES: Range<u64> = 0..1 << 55;
-const ENDS: Range<u64> = 1 << 56..1 << 57;
+/// No more headers than this can have been written and then lost.
+const MOST_LOST: u64 = 1 << 10;
 
 /// What the readers of some earlier headers need.
 pub(crate) struct Kept {
     sequences: Range<u64>,
     pin: Arc<Pin>,
     _withheld: Option<Withheld>,
-}
-
-fn is_unsupported(error: &Error) -> bool {
-    matches!(error, Error::Io { cause, .. } if cause.kind() == ErrorKind::Unsupported)
-}
-
-/// Where there can be no marks, there are none.
-fn find_mark(file: &NamedFile, marks: Range<u64>) -> Result<Option<u64>> {
-    match marks.is_empty() {
-        true => Ok(None),
-        false => file.find_mark(marks).or_else(|e| is_unsupported(&e).then_some(None).ok_or(e)),
-    }
-}
-
-fn highest_mark(file: &NamedFile, mut marks: Range<u64>) -> Result<Option<u64>> {
-    let mut highest = None;
-    // By halves, since another program's lock could cover very many.
-    while !marks.is_empty() {
-        let middle = if highest.is_none() { marks.start } else { marks.start.midpoint(marks.end) };
-        match find_mark(file, middle..marks.end)? {
-            Some(mark) => (highest, marks.start) = (Some(mark), mark + 1),
-            None => marks.end = middle,
-        }
-    }
-    Ok(highest)
 }
 
 impl BlockManager {
@@ -69,12 +43,8 @@ impl BlockManager {
             Self::with_file(dir, dir.open(name, Access::Read, config.direct_io)?, &config)?;
         blocks.is_attached = true;
         let header = blocks.header();
-        let marks = [SEQUENCES.start + header.sequence, ENDS.start + header.file_end() / SECTOR];
-        match blocks.with_devices(|devices| marks.iter().try_for_each(|&m| devices.file.mark(m))) {
-            // A writer then takes the directory for itself, so there is none.
-            Err(error) if is_unsupported(&error) => {}
-            other => other?,
-        }
+        blocks
+            .with_devices(|devices| marks::set(&devices.file, header.sequence, header.layout()))?;
         let result = meanwhile(header.manifest);
         let newest = blocks.with_devices(|devices| Header::read(&devices.file))?;
         Ok((newest == header).then_some((blocks, result)))
@@ -82,10 +52,12 @@ impl BlockManager {
 
     /// Whether a writer would notice attached readers. If not, it has to keep them out.
     pub fn can_see_readers(&self) -> Result<bool> {
-        match self.with_devices(|devices| devices.file.find_mark(SEQUENCES)) {
-            Err(error) if is_unsupported(&error) => Ok(false),
-            other => other.map(|_| true),
-        }
+        self.with_devices(|devices| marks::are_supported(&devices.file))
+    }
+
+    /// One of `sequences` that has a reader.
+    fn find_reader(&self, sequences: Range<u64>) -> Result<Option<u64>> {
+        self.with_devices(|devices| marks::find(&devices.file, sequences))
     }
 
     /// Makes this the file's writer: it writes the header again, and withholds what the readers of
@@ -93,24 +65,39 @@ impl BlockManager {
     pub fn take_over(&self) -> Result<()> {
         let Header { sequence, manifest, .. } = self.header();
         // A reader may have seen a header that a failed sync has since lost.
-        let later = sequence + 1..(sequence + (1 << 20)).min(SEQUENCES.end);
-        let lost = self.with_devices(|devices| highest_mark(&devices.file, later))?;
-        lost.inspect(|&sequence| self.skip_sequences_through(sequence));
+        let (mut last, limit) = (sequence, (sequence + MOST_LOST).min(SEQUENCES.end));
+        while let Some(lost) = self.find_reader(last + 1..limit)? {
+            last = lost;
+        }
+        self.skip_sequences_through(last);
         self.amend(manifest.log)?;
 
-        let sequences = SEQUENCES.start..lost.map_or(sequence, |lost| lost + 1);
-        let end =
-            self.with_devices(|devices| match find_mark(&devices.file, sequences.clone())? {
-                Some(_) => highest_mark(&devices.file, ENDS),
-                None => Ok(None),
-            })?;
+        let sequences = 0..if last > sequence { last + 1 } else { sequence };
         // They may also need any block of this checkpoint, its free list included.
-        if let Some((end, pin)) = end.zip(self.checkpoint_pin()) {
-            let withheld = self.space.withhold((end - ENDS.start).saturating_mul(SECTOR));
+        if let Some((_, pin)) = self.find_reader(sequences.clone())?.zip(self.checkpoint_pin()) {
+            let withheld = self.space.withhold(&self.unused_by_readers(sequences.clone())?);
             self.note_untouched();
             self.kept.lock().push(Kept { sequences, pin, _withheld: Some(withheld) });
         }
         Ok(())
+    }
+
+    /// The free space that none of the readers of `sequences` can need.
+    fn unused_by_readers(&self, sequences: Range<u64>) -> Result<Extents> {
+        let (mut unused, mut left) =
+            (self.space.with(|space| space.free_extents()), vec![sequences]);
+        while let Some(sequences) = left.pop() {
+            let Some(found) = self.find_reader(sequences.clone())? else { continue };
+            let layout = self.with_devices(|devices| marks::layout(&devices.file, found))?;
+            match layout.map(|layout| self.read_free_list(layout, self.file_size())) {
+                Some(Ok(free)) => [unused, _] = unused.split_by(&free),
+                _ if self.find_reader(found..found + 1)?.is_none() => {}
+                // There is no telling what it needs.
+                _ => return Ok(Extents::default()),
+            }
+            left.extend([sequences.start..found, found + 1..sequences.end]);
+        }
+        Ok(unused)
     }
 
     /// Ends the pins of headers that both copies have left behind, once no reader needs them.
@@ -123,12 +110,10 @@ impl BlockManager {
 
     /// Frees what was kept for readers that have closed or died.
     pub fn forget_departed_readers(&self) {
-        self.kept.lock().retain(|kept| {
-            let mark =
-                self.with_devices(|devices| find_mark(&devices.file, kept.sequences.clone()));
-            // In doubt it stays, until the next look.
-            !matches!(mark, Ok(None))
-        });
+        // In doubt it stays, until the next look.
+        self.kept
+            .lock()
+            .retain(|kept| !matches!(self.find_reader(kept.sequences.clone()), Ok(None)));
     }
 
     /// The part of [`BlockManager::held`] that only attached readers need.

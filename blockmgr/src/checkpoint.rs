@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::address::{Address, BlockId, SECTOR};
 use crate::extents::Extents;
-use crate::header::{DATA_START, Header, Manifest, SLOTS, SegmentId, Slot};
+use crate::header::{DATA_START, Header, Layout, Manifest, SLOTS, SegmentId, Slot};
 use crate::space::Pin;
 use crate::store::BlockManager;
 use crate::sync::sleep;
@@ -77,7 +77,7 @@ impl BlockManager {
     pub fn load_free_space(&self) -> Result<()> {
         let mut durable = self.durable.lock();
         let size = self.file_size();
-        let free = self.read_free_list(&durable.header, size)?;
+        let free = self.read_free_list(durable.header.layout(), size)?;
         self.adopt_space(size, free);
         let sequence = durable.header.sequence;
         durable.pins.push((sequence, Arc::new(self.pin())));
@@ -85,23 +85,23 @@ impl BlockManager {
         Ok(())
     }
 
-    /// What is free under `header` in the first `size` bytes.
-    fn read_free_list(&self, header: &Header, size: u64) -> Result<Extents> {
-        if self.file_size() < header.file_end() {
+    /// What is free under `layout` in the first `size` bytes.
+    pub(crate) fn read_free_list(&self, layout: Layout, size: u64) -> Result<Extents> {
+        if self.file_size() < layout.file_end() {
             let detail =
-                format!("the file is truncated, and should be {} bytes", header.file_end());
+                format!("the file is truncated, and should be {} bytes", layout.file_end());
             return Err(error::corrupt(&self.path, self.file_size(), detail));
         }
-        let list = header.free_list;
+        let list = layout.free_list;
         let bytes = match list.is_none() {
             true => Vec::new(),
             // An extent and the gap before it take two sectors, and their entry far less.
-            false => self.read_from_file(list, (header.end / SECTOR * 8) as usize)?,
+            false => self.read_from_file(list, (layout.end / SECTOR * 8) as usize)?,
         };
         let decode = || {
-            let mut free = Extents::decode(&bytes, DATA_START..header.end)?;
-            if header.end < size {
-                free.insert(header.end..size)?;
+            let mut free = Extents::decode(&bytes, DATA_START..layout.end)?;
+            if layout.end < size {
+                free.insert(layout.end..size)?;
             }
             if !list.is_none() {
                 free.remove(list.extent())?;
@@ -196,7 +196,7 @@ impl BlockManager {
         }
         let (header, pin) = (durable.header.clone(), durable.pin());
         drop(durable);
-        let seen = self.read_free_list(&header, header.file_end())?;
+        let seen = self.read_free_list(header.layout(), header.layout().file_end())?;
         let mut audit = Audit { blocks: self, free: seen.bytes(), seen, header, _pin: pin };
         audit.claim(audit.header.free_list)?;
         Ok(audit)
@@ -222,7 +222,7 @@ impl Audit<'_> {
     pub fn claim(&mut self, address: Address) -> Result<()> {
         let extent = address.extent();
         if address.is_none()
-            || extent.end <= self.header.file_end() && self.seen.insert(extent).is_some()
+            || extent.end <= self.header.layout().file_end() && self.seen.insert(extent).is_some()
         {
             return Ok(());
         }
@@ -238,7 +238,7 @@ impl Audit<'_> {
     /// Frees the bytes that are neither free nor claimed, once every block has been. They are
     /// blocks that only a damaged one pointed to. Each checkpoint's may be freed once.
     pub fn free_unclaimed(self) {
-        let end = self.header.file_end();
+        let end = self.header.layout().file_end();
         let mut at = DATA_START;
         for next in self.seen.iter().chain(std::iter::once(end..end)) {
             if at < next.start {
@@ -251,7 +251,7 @@ impl Audit<'_> {
 
     /// Returns the used and the free bytes, once every block has been read.
     pub fn finish(self) -> Result<(u64, u64)> {
-        let end = self.header.file_end();
+        let end = self.header.layout().file_end();
         let first = self.seen.iter().next().filter(|first| first.start == DATA_START);
         match first.map_or(DATA_START, |first| first.end) {
             covered if covered == end => Ok((end - self.free, self.free)),

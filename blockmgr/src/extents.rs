@@ -203,11 +203,23 @@ impl Extents {
         Some(set)
     }
 
-    /// The bytes before `offset`, and the others.
-    pub(crate) fn split_at(&self, offset: u64) -> [Self; 2] {
-        [0..offset, offset..u64::MAX].map(|side| {
-            let parts = self.iter().map(|e| e.start.max(side.start)..e.end.min(side.end));
-            Self::from_sorted(parts.filter(|part| !part.is_empty()).map(Some)).expect("they ascend")
+    /// Its bytes that `other` has too, and the rest.
+    pub(crate) fn split_by(&self, other: &Self) -> [Self; 2] {
+        [true, false].map(|wanted| {
+            let (mut ours, mut theirs, mut at) =
+                (self.iter().peekable(), other.iter().peekable(), 0);
+            // Each step ends at the next edge of either set.
+            let pieces = std::iter::from_fn(|| {
+                while ours.next_if(|extent| extent.end <= at).is_some() {}
+                let own = ours.peek()?;
+                let start = at.max(own.start);
+                while theirs.next_if(|extent| extent.end <= start).is_some() {}
+                let next = theirs.peek().cloned().unwrap_or(u64::MAX..u64::MAX);
+                let is_shared = next.start <= start;
+                at = own.end.min(if is_shared { next.end } else { next.start });
+                Some((is_shared == wanted).then_some(start..at))
+            });
+            Self::from_sorted(pieces.flatten().map(Some)).expect("they ascend")
         })
     }
 
@@ -304,6 +316,17 @@ mod tests {
                 ),
                 (lowest, lowest.is_some())
             );
+        }
+    }
+
+    #[test]
+    fn a_split_gives_the_sectors_that_two_sets_share_and_the_rest() {
+        let set = |bits: u32| {
+            let sectors = (0..6).filter(|sector| bits >> sector & 1 == 1);
+            Extents::from_sorted(sectors.map(|n| Some(n * SECTOR..(n + 1) * SECTOR))).unwrap()
+        };
+        for (a, b) in (0..64).flat_map(|a| (0..64).map(move |b| (a, b))) {
+            assert_eq!(set(a).split_by(&set(b)), [set(a & b), set(a & !b)]);
         }
     }
 }

@@ -209,8 +209,21 @@ impl Header {
         Ok(())
     }
 
-    /// The least size of a file that holds this checkpoint.
-    pub(crate) fn file_end(&self) -> u64 {
+    pub(crate) fn layout(&self) -> Layout {
+        Layout { end: self.end, free_list: self.free_list }
+    }
+}
+
+/// The fields of a header that say which bytes its checkpoint uses.
+#[derive(Clone, Copy)]
+pub(crate) struct Layout {
+    pub end: u64,
+    pub free_list: Address,
+}
+
+impl Layout {
+    /// The least size of a file that holds the checkpoint.
+    pub fn file_end(self) -> u64 {
         self.end.max(self.free_list.extent().end)
     }
 }

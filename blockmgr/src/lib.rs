@@ -12,7 +12,7 @@
 //! | `codec`, `cipher` | Compression and encryption |
 //! | `space`, `pins`, `extents`, `growth` | Which bytes are free, when freed ones may be used again, and the file's size |
 //! | `checkpoint`, `header` | Making a set of blocks durable |
-//! | `attached` | Readers beside the writer, and the blocks that it keeps for them |
+//! | `attached`, `marks` | Readers beside the writer, and the blocks that it keeps for them |
 //! | `settings` | What the blocks were last written with |
 //! | `custody` | Whether the open file is still the database's |
 //! | `scrub` | Zeroing free space |
@@ -36,6 +36,7 @@ mod extents;
 pub mod fs;
 mod growth;
 mod header;
+mod marks;
 mod pins;
 mod reader;
 mod scrub;

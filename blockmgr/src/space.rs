@@ -84,9 +84,9 @@ impl Space {
         Pin { id: self.with(|state| state.pins.pin(next_serial())), space: self.clone() }
     }
 
-    /// Withholds all that is free before `end`. Nothing else may be withheld at the time.
-    pub fn withhold(self: &Arc<Self>, end: u64) -> Withheld {
-        self.with(|state| [state.withheld, state.free] = state.free.split_at(end));
+    /// Withholds all that is free, but for what is in `usable`. Nothing else may be withheld at the time.
+    pub fn withhold(self: &Arc<Self>, usable: &Extents) -> Withheld {
+        self.with(|state| [state.free, state.withheld] = state.free.split_by(usable));
         Withheld(self.clone())
     }
 

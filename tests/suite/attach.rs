@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use tierstone::{Db, Durability, EncryptionKey, Error, Tier};
+use tierstone_blockmgr::fs::Access;
 use tierstone_tests::attached::kill_test;
 use tierstone_tests::data::{key, noise};
 use tierstone_tests::sim::{Call, Sim};
@@ -132,6 +133,39 @@ fn a_view_outlasts_the_writers_closing_and_reopening_and_costs_no_more_each_time
         db.verify().unwrap();
         assert_eq!(db.stats().space.attached_bytes, 0);
     }
+}
+
+#[test]
+fn a_writer_that_always_reopens_beside_old_views_reuses_the_space_that_they_do_not_need() {
+    let (sim, mut views) = (Sim::new(0), Vec::new());
+    for len in 1000..1020 {
+        let db = open(&sim, Durability::Buffered);
+        fill(&db, 0..300, len);
+        db.checkpoint().unwrap();
+        views.push((attach(&sim), len));
+        if views.len() > 3 {
+            let (view, len) = views.remove(0);
+            assert!(holds(view.scan(..), 0..300, len));
+            view.verify().unwrap();
+        }
+        // One copy for each view, one for the checkpoint that it opened, and the reserve.
+        assert!(db.stats().space.file_bytes < 4 * MIB, "{:?}", db.stats().space);
+    }
+}
+
+#[test]
+fn a_reader_whose_needs_cannot_be_told_has_all_the_free_space_kept_for_it() {
+    let sim = Sim::new(0);
+    fill(&open(&sim, Durability::Buffered), 0..300, 1000);
+    let free = sim.options(small().read_only(true)).open(DIR).unwrap().stats().space.free_bytes;
+    let dir = sim.process().open_dir(DIR.as_ref()).unwrap();
+    let reader = dir.open(DATA_FILE, Access::Read, false).unwrap();
+    reader.mark(0).unwrap();
+    let db = open(&sim, Durability::Buffered);
+    assert!(free > 0 && db.stats().space.attached_bytes >= free);
+    drop(reader);
+    db.verify().unwrap();
+    assert_eq!(db.stats().space.attached_bytes, 0);
 }
 
 #[test]

@@ -37,6 +37,8 @@ pub struct Tally {
     pub compactions: u64,
     /// Its commits.
     pub steps: u64,
+    /// The data file's greatest size after a kill.
+    pub largest_file: u64,
 }
 
 fn options() -> Options {
@@ -209,6 +211,8 @@ pub fn kill_test(program: &Path, seed: u64, kills: u64) -> Tally {
         children[victim].kill(&mut tally);
         *if victim == 0 { &mut tally.writers_killed } else { &mut tally.readers_killed } += 1;
         children[victim] = Process::start(program, roles[victim], dir);
+        let size = dir.join("db/data.tierstone").metadata().unwrap().len();
+        tally.largest_file = tally.largest_file.max(size);
         if round % 8 == 7 {
             own.check().unwrap();
             own = View::new(dir, Some(&own)).unwrap();

@@ -114,6 +114,19 @@ fn count_keeps_to_its_table_and_range() {
 }
 
 #[test]
+fn count_reads_no_large_value() {
+    let kv = Sandbox::new();
+    kv.write("value", [7; 100_000]);
+    kv.ok("put db large --value-file value --create --compression none");
+    let mut bytes = std::fs::read(kv.path("db/data.tierstone")).unwrap();
+    let at = bytes.windows(1000).position(|window| window == [7; 1000]).unwrap();
+    bytes[at + 500] = 0;
+    kv.write("db/data.tierstone", bytes);
+    assert_eq!(kv.error(4, "get db large")["error"], "damaged");
+    assert_eq!(kv.ok("count db"), "1\n");
+}
+
+#[test]
 fn delete_range_removes_its_range_and_no_more() {
     let kv = Sandbox::new();
     for key in ["61", "61ff", "61ff00", "62", "63", "64", "ff", "ffff"] {
