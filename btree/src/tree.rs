@@ -200,7 +200,7 @@ impl Tree {
 
     /// Has a leaf start at each of the ascending `cuts`, so that a large commit fills no one overlay.
     pub fn split_ahead(&self, cuts: &[Key]) -> Result<()> {
-        if self.read_only { Ok(()) } else { self.reconciler.split_ahead(cuts) }
+        if self.read_only { Ok(()) } else { self.reconciler.split(cuts) }
     }
 
     /// Shrinks a large overlay, in memory or by reconciling it. It waits for no other thread.
@@ -364,8 +364,12 @@ impl Tree {
     #[inline]
     pub fn release_memory_of(&self, bytes: u64) {
         if bytes > (self.parts.memory.budget().limit / 8).max(8 << 20) {
-            // Another thread may have reconciled it, and not yet let go of the overlays.
-            drop(self.cache.storage().gate().write());
+            // Another thread may have reconciled it, and not yet let go of the overlays. A checkpoint
+            // that has the gate alone is past that, and is not waited for.
+            let gate = self.cache.storage().gate();
+            if gate.try_read().map(drop).is_some() {
+                drop(gate.write());
+            }
             self.parts.memory.release_to_system();
         }
     }

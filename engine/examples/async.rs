@@ -1,7 +1,7 @@
 //! Using a database from Tokio: `cargo run -p tierstone --example async`.
 //!
-//! Any call may wait for the disk, so it belongs on a thread that may block. Handles, transactions
-//! and scans are all `Send + 'static`, and can be held across an `await`.
+//! Gets and commits have async forms. Any other call may wait for the disk, so it belongs on a thread
+//! that may block. Handles, transactions and scans are all `Send + 'static`.
 
 use tierstone::{Bytes, Db, Result, Scan};
 use tokio::sync::mpsc;
@@ -26,11 +26,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let path = dir.path().to_owned();
     let db = spawn_blocking(|| Db::open(path)).await??;
 
-    let (apple, banana) = tokio::join!(
-        with(&db, |db| db.put("apple", "red")),
-        with(&db, |db| db.transact(|txn| txn.put(db, "banana", "yellow"))),
-    );
-    apple.and(banana)?;
+    let mut batch = db.batch();
+    batch.put(&db, "apple", "red")?;
+    batch.put(&db, "banana", "yellow")?;
+    batch.commit_async().await?;
+    assert_eq!(db.get_async("apple").await?.unwrap(), "red");
 
     let mut rows = stream(db.scan(..));
     while let Some(row) = rows.recv().await {

@@ -240,6 +240,32 @@ pub enum Error {
         name: String,
     },
 
+    /// A typed table was opened with another type of key, or another codec, than it has.
+    #[error("table {name:?} has {stored}, and cannot be opened with {asked}")]
+    #[non_exhaustive]
+    WrongTypes {
+        /// The table's name.
+        name: String,
+        /// Its key's type and its codec, in words for people.
+        stored: String,
+        /// Those that were asked for.
+        asked: String,
+    },
+
+    /// A row of a typed table is not of its types, or a value cannot be encoded.
+    #[error("cannot {action} \"{}\" in table {table:?}: {cause}", key.escape_ascii())]
+    #[non_exhaustive]
+    Encoding {
+        /// The table's name.
+        table: String,
+        /// What was attempted, in words for people, which may change.
+        action: &'static str,
+        /// The row's key, as it is stored.
+        key: Vec<u8>,
+        /// The codec's error.
+        cause: Arc<dyn std::error::Error + Send + Sync>,
+    },
+
     /// An option or an argument makes no sense. Nothing was changed.
     #[error("{detail}")]
     #[non_exhaustive]
@@ -264,7 +290,9 @@ impl From<Error> for io::Error {
         let kind = match &error {
             Error::Io { cause, .. } => cause.kind(),
             Error::DiskFull { .. } => Kind::StorageFull,
-            Error::Corrupt { .. } | Error::Foreign { .. } => Kind::InvalidData,
+            Error::Corrupt { .. } | Error::Foreign { .. } | Error::Encoding { .. } => {
+                Kind::InvalidData
+            }
             Error::NotFound { .. } | Error::NoSuchTable { .. } | Error::FileLost { .. } => {
                 Kind::NotFound
             }
@@ -277,6 +305,7 @@ impl From<Error> for io::Error {
             }
             Error::InvalidInput { .. }
             | Error::NotEncrypted { .. }
+            | Error::WrongTypes { .. }
             | Error::KeyTooLarge { .. }
             | Error::ValueTooLarge { .. }
             | Error::TransactionTooLarge { .. } => Kind::InvalidInput,

@@ -13,6 +13,7 @@
 //! the [`Durability`] and the second cache [`Tier`]. A [`Transaction`] or a [`Batch`] spans
 //! tables.
 //!
+//! The feature `typed`, which is on by default, adds tables of Rust types: see `Db::typed`.
 //! The feature `serde` implements `Serialize` for [`Stats`] and [`Verified`].
 
 // Each line uses only those below it, and each folder's `mod.rs` says what it owns and guarantees.
@@ -26,7 +27,7 @@
 //   catalog/    tables' names and ids
 //   log/        segments, records, replay
 //   writes/     rows and ranges that have yet to be committed
-//   health, options, counts, stats, limits, durability, compression, error
+//   health, options, counts, metrics, stats, limits, durability, compression, error
 //
 // Lock order: closing (`Running`), the catalog, compacting (`Compactor`), short of space
 // (`Committer`), checkpointing (`Checkpointer`), the tree's checkpoint lock, the log's spare segment,
@@ -46,6 +47,7 @@ mod health;
 mod lifecycle;
 mod limits;
 mod log;
+mod metrics;
 mod offload;
 mod options;
 pub mod stats;
@@ -55,6 +57,8 @@ pub mod testing;
 mod writes;
 
 pub use admin::{Lost, Salvaged, Verified};
+#[cfg(feature = "typed")]
+pub use api::typed;
 pub use api::{Batch, Db, Estimate, KeyBounds, Keys, Pending, Scan, Snapshot, Table, Transaction};
 pub use bytes::Bytes;
 pub use compression::Compression;

@@ -1,13 +1,33 @@
 //! What [`Db::stats`](crate::Db::stats) returns. Counts start at zero at each open.
 
+/// One figure, for those who list them all.
+pub(crate) struct Figure {
+    pub name: &'static str,
+    pub help: &'static str,
+    /// Whether it only ever rises.
+    pub is_counter: bool,
+    pub value: u64,
+}
+
 macro_rules! statistics {
-    ($($(#[$doc:meta])* $name:ident { $($(#[$field_doc:meta])* $field:ident,)* })*) => {$(
+    ($($(#[$doc:meta])* $name:ident { $($(#[doc = $help:literal])* $field:ident $(: $counter:ident)?,)* })*) => {$(
         $(#[$doc])*
         #[derive(Clone, Debug, Default)]
         #[cfg_attr(feature = "serde", derive(serde::Serialize))]
         #[non_exhaustive]
         pub struct $name {
-            $($(#[$field_doc])* pub $field: u64,)*
+            $($(#[doc = $help])* pub $field: u64,)*
+        }
+
+        impl $name {
+            pub(crate) fn figures(&self) -> Vec<Figure> {
+                vec![$(Figure {
+                    name: stringify!($field),
+                    help: concat!($($help),*),
+                    is_counter: stringify!($($counter)?) == "counter",
+                    value: self.$field,
+                }),*]
+            }
         }
     )*};
 }
@@ -16,15 +36,15 @@ statistics! {
     /// Calls on tables, snapshots, transactions and batches.
     OperationStats {
         /// Keys that were looked up.
-        gets,
+        gets: counter,
         /// Scans that were begun.
-        scans,
+        scans: counter,
         /// Values that were committed, or bulk loaded.
-        puts,
+        puts: counter,
         /// Keys and ranges whose deletion was committed.
-        deletes,
+        deletes: counter,
         /// Commits that wrote something. A single put is one.
-        commits,
+        commits: counter,
     }
     /// The DRAM cache.
     CacheStats {
@@ -35,58 +55,58 @@ statistics! {
         /// Of those, the bytes of versions and range tombstones that have yet to be reconciled.
         dirty_bytes,
         /// Leaves that a read found in memory.
-        hits,
+        hits: counter,
         /// Leaves and large values that a read had to fetch.
-        misses,
+        misses: counter,
         /// Leaves whose rows were dropped to make room, all or all but the hot ones.
-        evictions,
+        evictions: counter,
         /// Deleted rows that scans had to step over.
-        rows_skipped,
+        rows_skipped: counter,
         /// Blocks of spills that were read, by readers and by merges.
-        spill_reads,
+        spill_reads: counter,
     }
     /// Merging versions into new blocks.
     ReconcileStats {
         /// Leaves written.
-        pages,
+        pages: counter,
         /// Leaves gained by splitting.
-        splits,
+        splits: counter,
         /// Leaves lost by merging or emptying.
-        merges,
+        merges: counter,
         /// Spills written: runs of changes to many leaves, stored without rewriting those.
-        spills,
+        spills: counter,
         /// Spills that were taken into a newer one.
-        spills_combined,
+        spills_combined: counter,
         /// Spills that were merged into their leaves.
-        spills_merged,
+        spills_merged: counter,
     }
     /// Blocks to and from the data file. Tier hits are not in it, nor are headers or the zeros that
     /// direct I/O first writes to fresh space.
     IoStats {
         /// Blocks read.
-        blocks_read,
+        blocks_read: counter,
         /// Their bytes, as stored.
-        bytes_read,
+        bytes_read: counter,
         /// Blocks written.
-        blocks_written,
+        blocks_written: counter,
         /// Their bytes, as stored.
-        bytes_written,
+        bytes_written: counter,
     }
     /// The log.
     LogStats {
         /// Commits logged.
-        commits,
+        commits: counter,
         /// Their bytes.
-        bytes_written,
+        bytes_written: counter,
         /// Syncs, each shared by all the commits that waited for it.
-        syncs,
+        syncs: counter,
         /// Bytes that no checkpoint holds yet, which a recovery would replay.
         pending_bytes,
     }
     /// Checkpoints.
     CheckpointStats {
         /// How many were written.
-        count,
+        count: counter,
         /// How long the last one took.
         last_micros,
     }
@@ -114,9 +134,9 @@ statistics! {
     /// had piled up.
     StallStats {
         /// How often.
-        count,
+        count: counter,
         /// For how long, over all threads.
-        micros,
+        micros: counter,
     }
     /// Transactions and snapshots.
     TransactionStats {
@@ -125,9 +145,9 @@ statistics! {
         /// The age of the oldest.
         oldest_snapshot_micros,
         /// Long-lived snapshots that were moved from memory to blocks.
-        snapshots_frozen,
+        snapshots_frozen: counter,
         /// Commits that lost a conflict.
-        conflicts,
+        conflicts: counter,
     }
 }
 

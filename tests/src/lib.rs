@@ -24,6 +24,7 @@ pub mod model;
 pub mod process;
 pub mod sim;
 pub mod specimens;
+pub mod typed_specimen;
 
 /// Compiles the README's example.
 #[cfg(doctest)]

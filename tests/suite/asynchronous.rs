@@ -211,3 +211,18 @@ fn get_many_answers_in_the_order_asked_as_of_one_commit() {
     });
     assert_fails!(db.get_many([vec![0; 20_000]]), Error::KeyTooLarge { .. });
 }
+
+#[test]
+fn a_small_commit_that_overtakes_a_large_one_is_not_left_waiting_for_it() {
+    let db = TestDb::with(Options::new().durability(Durability::Sync));
+    for _ in 0..20 {
+        let (mut large, logged) = (db.batch(), db.stats().log.commits);
+        (0..30_000).for_each(|n| large.put(&db, key(n), "").unwrap());
+        let large = large.commit_async();
+        while db.stats().log.commits == logged {
+            thread::yield_now();
+        }
+        block_on(put_async(&db, 30_000)).and_then(|()| block_on(large)).unwrap();
+    }
+    assert_eq!(db.len().unwrap(), 30_001);
+}

@@ -353,3 +353,25 @@ fn a_batch_spans_tables_never_conflicts_and_is_counted() {
         [2, 1, 4, 1, 3]
     );
 }
+
+#[test]
+fn the_metrics_have_every_figure_of_the_statistics() {
+    let db = TestDb::new();
+    db.put("k", "v").and_then(|()| db.checkpoint()).unwrap();
+    let (metrics, stats) = (db.metrics(), serde_json::to_value(db.stats()).unwrap());
+    for (group, figures) in stats.as_object().unwrap() {
+        for (name, _) in figures.as_object().unwrap().iter().filter(|(_, value)| value.is_u64()) {
+            let name = format!("tierstone_{group}_{name}")
+                .replace("micros", "seconds")
+                .replace("_count", "");
+            assert!(
+                [" ", "_total "].iter().any(|end| metrics.contains(&format!("\n{name}{end}"))),
+                "{name}"
+            );
+        }
+    }
+    assert!(metrics.contains(
+        "# TYPE tierstone_operations_puts_total counter\ntierstone_operations_puts_total 1\n"
+    ));
+    assert!(metrics.contains("# TYPE tierstone_checkpoint_last_seconds gauge\n"));
+}

@@ -177,3 +177,20 @@ fn many_old_transactions_commit_and_only_those_whose_key_was_written_lose() {
     let outcomes = transactions.into_iter().map(|txn| txn.commit().is_ok());
     assert!(outcomes.eq((0..20_000).map(|n| n >= 500)));
 }
+
+#[test]
+fn a_turn_grows_with_work_that_has_become_slower() {
+    let (db, mut attempts) = (TestDb::new(), 0);
+    let result = while_running(
+        |_| db.put("k", "quick").unwrap(),
+        || {
+            db.transact(|txn| {
+                attempts += 1;
+                thread::sleep(Duration::from_millis(if attempts <= 12 { 1 } else { 150 }));
+                txn.put(&db, "k", "slow")?;
+                if attempts <= 12 { db.put("k", "own") } else { Ok(()) }
+            })
+        },
+    );
+    assert!(result.is_ok() && attempts < 20, "{result:?} after {attempts} attempts");
+}

@@ -45,7 +45,7 @@ fn a_large_commit_is_whole_or_absent_wherever_it_is_killed() {
 
 #[test]
 fn other_commits_get_their_place_in_the_log_while_a_record_is_being_written() {
-    let sim = Sim::new(0);
+    let sim = Sim::new(0).with_mapping(true);
     let db = sim.options(Options::new()).open(DIR).unwrap();
     std::thread::scope(|scope| {
         let meanwhile = || {
@@ -65,12 +65,10 @@ fn other_commits_get_their_place_in_the_log_while_a_record_is_being_written() {
 #[test]
 fn a_commit_that_follows_one_whose_record_failed_is_kept_by_a_checkpoint() {
     for durability in [Durability::Buffered, Durability::Sync] {
-        let sim = Sim::new(0);
+        let sim = Sim::new(0).with_mapping(false);
         let db = open(&sim, durability);
         // This makes room in the log, so that the next write is the record's own.
-        db.put("before", noise(0, 100_000))
-            .and_then(|()| db.put("room", noise(0, 20_000)))
-            .unwrap();
+        db.put("before", noise(0, 70_000)).unwrap();
         let logged = db.stats().log.commits;
         std::thread::scope(|scope| {
             let meanwhile = || {
@@ -88,7 +86,7 @@ fn a_commit_that_follows_one_whose_record_failed_is_kept_by_a_checkpoint() {
         assert_eq!(db.get("failed").unwrap(), None);
         sim.kill();
         let keys: Vec<_> = open(&sim, durability).scan(..).keys().map(Result::unwrap).collect();
-        assert_eq!(keys, ["before", "later", "room"]);
+        assert_eq!(keys, ["before", "later"]);
     }
 }
 

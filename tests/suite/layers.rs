@@ -12,7 +12,7 @@ use proc_macro2::{TokenStream, TokenTree};
 const CRATES: &[(&str, &str)] = &[
     (
         "engine",
-        "error compression durability limits stats counts options health \
+        "error compression durability limits stats metrics counts options health \
          writes log catalog commit lifecycle admin offload engine api testing",
     ),
     ("btree", "signal config memory page node mvcc cache read reconcile mend verify write tree"),

@@ -123,15 +123,15 @@ fn a_scan_that_began_before_a_transaction_emptied_its_range_still_sees_the_rows(
 }
 
 #[test]
-fn a_queue_does_as_little_work_beside_idle_snapshots_as_alone() {
-    const ROUNDS: u64 = 40_000;
+fn a_queue_does_a_few_steps_for_each_row_and_writes_little_more_beside_idle_snapshots() {
     for (backward, by_range) in [(false, false), (true, false), (false, true)] {
+        let rounds = if by_range { 5000 } else { 40_000 };
         let run = |snapshot_every: u64| {
             let (db, mut snapshots) = (open(&Sim::new(0), 64 * MIB), VecDeque::new());
-            let place = |n: u64| key(if backward { 2 * ROUNDS - n } else { n });
+            let place = |n: u64| key(if backward { 2 * rounds - n } else { n });
             (0..1000).for_each(|n| db.put(place(n), [0; 100]).unwrap());
             let work = work_of(&db, || {
-                for n in 0..if by_range { ROUNDS / 8 } else { ROUNDS } {
+                for n in 0..rounds {
                     if n % snapshot_every == snapshot_every / 2 {
                         snapshots.push_front(db.snapshot());
                         snapshots.truncate(2);
@@ -154,7 +154,7 @@ fn a_queue_does_as_little_work_beside_idle_snapshots_as_alone() {
             (work, stats.io.bytes_written + stats.log.bytes_written)
         };
         let (alone, beside) = (run(u64::MAX), run(4000));
-        assert!(beside.0 < 20 * ROUNDS && beside.0 * 7 < alone.0 * 10, "{alone:?} {beside:?}");
+        assert!(alone.0.max(beside.0) < 12 * rounds, "{alone:?} {beside:?}");
         assert!(beside.1 * 2 < alone.1 * 3, "{alone:?} {beside:?}");
     }
 }
@@ -198,13 +198,16 @@ fn writers_beside_many_snapshots_write_little_more_than_alone() {
             db.stats().io.bytes_written + db.stats().log.bytes_written
         };
         let alone = written(1000, 0);
-        for (every, kept) in [(20_000, 1), (5000, 5), (100, 300)] {
+        for (every, kept) in [(20_000, 1), (5000, 5), (3000, 8)] {
             let beside = written(every, kept);
             assert!(
                 beside * 2 <= alone * 3,
                 "{beside} against {alone}, with one for each {every} puts"
             );
         }
+        // These outlast what the cache can hold, so every row goes into a history too.
+        let (among_hundreds, rows) = (written(100, 300), 120_000 * 260);
+        assert!(among_hundreds < alone * 5 / 4 + rows, "{among_hundreds} against {alone}");
     }
 }
 
@@ -213,7 +216,7 @@ fn a_get_takes_no_snapshot_of_its_own_after_a_load_or_under_a_tombstone() {
     let db = open(&Sim::new(0), 8 * MIB);
     let mut during = None;
     let rows = (0..1000).map(|n| (key(n), noise(n, 10)));
-    db.bulk_load(rows.inspect(|_| drop(during.get_or_insert_with(|| db.snapshot())))).unwrap();
+    db.bulk_load(rows.inspect(|_| _ = during.get_or_insert_with(|| db.snapshot()))).unwrap();
     db.delete_range(key(10)..key(20)).unwrap();
     // Only a get that is answered at its first look at the cache is ready at once.
     for n in [5, 15] {
@@ -293,4 +296,30 @@ fn a_read_only_open_applies_patches_over_puts_deletions_and_deleted_ranges() {
             assert!(read_only.scan(..).map(Result::unwrap).eq(db.scan(..).map(Result::unwrap)));
         }
     }
+}
+
+#[test]
+fn a_queue_keeps_its_pace_after_scans_have_found_many_other_runs_of_deletions() {
+    let db = open(&Sim::new(0), 64 * MIB);
+    let queue = db.table("queue").unwrap();
+    fill(&db, 0..6000, 10);
+    fill(&queue, 0..5000, 10);
+    let _snapshot = db.snapshot();
+    (0..6000).filter(|n| n % 20 != 0).for_each(|n| db.delete(key(n)).unwrap());
+    assert_eq!(db.len().unwrap(), 300);
+    let work = work_of(&db, || {
+        (0..5000).for_each(|_| queue.delete(queue.first().unwrap().unwrap().0).unwrap())
+    });
+    assert!(work < 20 * 5000, "{work}");
+}
+
+#[test]
+fn a_seek_to_a_key_of_any_length_hides_nothing_from_later_scans() {
+    let db = open(&Sim::new(0), 8 * MIB);
+    ["a", "b", "c"].iter().for_each(|key| db.put(key, "").unwrap());
+    let mut txn = db.begin_serializable();
+    txn.put(&db, "b", "own").unwrap();
+    let mut scan = txn.scan(&db, ..);
+    scan.seek([b'a'; 1 << 16]);
+    assert_eq!((scan.count(), txn.len(&db).unwrap()), (2, 3));
 }

@@ -88,7 +88,8 @@ impl Gaps {
         garbage.bytes = (size_of_val(&gaps[..]) + size_of::<KeyRange>()) as u64;
         let result = change(&mut gaps, &mut proposals);
         while gaps.len() > MOST_GAPS {
-            let worth = |&i: &usize| (MOST_CUTS - gaps[i].cuts, gaps[i].from);
+            let worth =
+                |&i: &usize| (MOST_CUTS - gaps[i].cuts, gaps[i].from.unwrap_or(Commit::MAX));
             gaps.remove((0..gaps.len()).min_by_key(worth).expect("there are many"));
         }
         self.list.replace((!gaps.is_empty()).then(|| Shared::new(gaps)), &mut garbage);

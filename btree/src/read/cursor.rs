@@ -55,6 +55,8 @@ pub struct Cursor {
     /// one a descent. A backward scan's would lie where rows are appended.
     origin: Option<Key>,
     deletions: Option<Box<Deletions>>,
+    /// After an error, a key without a row may have one that could not be read.
+    has_failed: bool,
     leaves: u64,
     /// How often it has copied versions. `None` before its first row.
     copies: Option<u32>,
@@ -77,6 +79,7 @@ impl Cursor {
             rest: range,
             met: Met::default(),
             deletions: None,
+            has_failed: false,
             leaves: 0,
             copies: None,
             reads_large: true,
@@ -167,7 +170,8 @@ impl Cursor {
             }
         };
         let origin = self.origin.take();
-        if let Some(deletions) = self.deletions.take().filter(|_| found.is_ok()) {
+        self.has_failed |= found.is_err();
+        if let Some(deletions) = self.deletions.take().filter(|_| !self.has_failed) {
             deletions.note(reader, &self.snapshot, origin);
         }
         if std::mem::take(&mut self.span.too_new) >= TOO_MANY_STEPS.0 {
@@ -312,8 +316,12 @@ impl Cursor {
     }
 
     fn next_leaf(&mut self, reader: &Reader) -> Result<bool> {
+        if let Some(deletions) = &mut self.deletions {
+            deletions.add_descent(self.span.base.is_some() || self.span.overlay.is_some());
+        }
         self.leave_leaf(reader);
         self.span.clear();
+        self.position = Position::Row(0..0);
         if (self.deletions.is_some() || self.origin.is_some()) && !self.rest.is_empty() {
             self.jump(reader, None);
         }
@@ -322,7 +330,6 @@ impl Cursor {
         }
         self.leaves += 1;
         self.key.set(&[]);
-        self.position = Position::Row(0..0);
         let result = loop {
             match self.open_span(reader) {
                 Ok(false) => {}

@@ -30,6 +30,12 @@ impl Deletions {
         run
     }
 
+    /// Adds the steps that finding the next leaf is worth. A gap that ends just short of the last one's
+    /// end, as a queue's does, is extended at once.
+    pub fn add_descent(&mut self, has_finished_leaf: bool) {
+        self.steps += WORTH_A_GAP / if has_finished_leaf && self.has_jumped { 1 } else { 2 };
+    }
+
     /// Call it once the run has ended. There is no row from `origin` up to it either.
     pub fn note(mut self, reader: &Reader, snapshot: &Snapshot, origin: Option<Key>) {
         if self.steps < WORTH_A_GAP || snapshot.frozen().is_some() {
@@ -39,8 +45,9 @@ impl Deletions {
         let (mvcc, at) = (&reader.mvcc, snapshot.commit());
         let mut proposal = mvcc.gaps().propose(&self.range);
         proposal.ranges.retain(|range| stays_empty(reader, range, at).unwrap_or(false));
-        // Only while the snapshot holds the horizon back is every later write in an overlay.
-        if snapshot.frozen().is_some() || mvcc.current_ranges().is_loading(&self.range, at) {
+        // Only while the snapshot holds the horizon back is every later write in an overlay, and every
+        // later load listed. So that is asked last.
+        if mvcc.current_ranges().is_loading(&self.range, at) || snapshot.frozen().is_some() {
             proposal.ranges.clear();
         }
         mvcc.gaps().confirm(&proposal, at);

@@ -10,7 +10,7 @@ use super::{Cursor, Reader};
 use crate::memory::Shared;
 use crate::mvcc::{Snapshot, Source};
 use crate::node::{Change, Inner, Node, Overlay, Side};
-use crate::page::{Child, KeyRange, LARGEST_INLINE, narrow};
+use crate::page::{Child, KeyRange, narrow};
 
 const SAMPLED_LEAVES: usize = 16;
 
@@ -32,12 +32,12 @@ struct Candidate {
     weight: f64,
 }
 
-/// About the rows and the bytes of a leaf, without reading it. `is_deleted` says that a tombstone
-/// covers its block.
-fn guess(child: Child, overlay: Option<&Overlay>, is_deleted: bool) -> [f64; 2] {
+/// About the rows and the bytes of a leaf, and whether it has large values, whose bytes could be any.
+/// `is_deleted` says that a tombstone covers its block.
+fn guess(child: Child, overlay: Option<&Overlay>, is_deleted: bool) -> [f64; 3] {
     let stored = if is_deleted { 0.0 } else { child.address.stored_len() as f64 };
     let mut rows = child.rows.get().filter(|_| !is_deleted).unwrap_or(stored / USUAL_ROW);
-    let mut bytes = 2.0 * stored + if child.has_large { rows * LARGEST_INLINE as f64 } else { 0.0 };
+    let mut bytes = 2.0 * stored;
     if let Some(overlay) = overlay {
         let (mut size, mut gained) = (1.0, 0.0);
         for version in overlay.newest().take(SAMPLED_VERSIONS) {
@@ -53,7 +53,7 @@ fn guess(child: Child, overlay: Option<&Overlay>, is_deleted: bool) -> [f64; 2] 
         bytes = if gained > 0.0 { bytes + filled } else { bytes * rows / before };
     }
     let spilled = f64::from(child.spills != 0 && !is_deleted);
-    [rows + spilled, bytes + spilled * USUAL_ROW]
+    [rows + spilled, bytes + spilled * USUAL_ROW, f64::from(child.has_large && !is_deleted)]
 }
 
 /// Picks at most `count` of `items`, evenly spaced by their `shares`. Each comes with how many items
@@ -147,13 +147,15 @@ impl Reader {
             let overlay = parent.slots[leaf.at]
                 .load(&guard)
                 .and_then(|node| node.get().leaf().overlay.load(&guard));
-            guess(child, overlay.as_deref(), is_deleted(leaf))
-                .map(|amount| amount * leaf.weight + 1e-3)
+            guess(child, overlay.as_deref(), is_deleted(leaf)).map(|amount| amount * leaf.weight)
         };
         let guesses = Vec::from_iter(level.iter().map(guess_of));
-        let [rows, bytes] =
-            [0, 1].map(|which| guesses.iter().map(|guess| guess[which]).sum::<f64>());
-        let shares = Vec::from_iter(guesses.iter().map(|guess| guess[0] / rows + guess[1] / bytes));
+        let totals = [0, 1, 2].map(|which| guesses.iter().map(|guess| guess[which]).sum::<f64>());
+        // A leaf that seems empty keeps a small chance.
+        let share = |guess: &[f64; 3]| {
+            guess.iter().zip(totals).map(|(part, all)| part / all.max(1.0)).sum::<f64>() + 1e-9
+        };
+        let shares = Vec::from_iter(guesses.iter().map(share));
         let chosen = sample(level, &shares, SAMPLED_LEAVES).into_iter();
         Ok(Some(chosen.map(|(leaf, times)| (leaf.range, leaf.weight * times)).collect()))
     }

@@ -179,13 +179,13 @@ impl Reconciler {
         }
     }
 
-    /// Has a leaf start at each of the ascending `cuts`, as far as the disk has room to spare. No
-    /// version leaves memory.
-    pub(super) fn split(&self, mut cuts: &[Key], if_busy: IfBusy) -> Result<()> {
+    /// Has a leaf start at each of the ascending `cuts`, as far as the disk has room to spare and no
+    /// other thread is in the way. No version leaves memory.
+    pub(crate) fn split(&self, mut cuts: &[Key]) -> Result<()> {
         while let Some(first) = cuts.first()
             && let Some(_room) = room_for(&self.below, 4 * self.below.page_size as u64)?
         {
-            let done = self.with_group(first, if_busy, &alone, &mut |group| {
+            let done = self.with_group(first, IfBusy::Skip, &alone, &mut |group| {
                 let range = group.range();
                 let within = cuts.partition_point(|cut| cut[..] < range.end[..]);
                 let cuts = &cuts[usize::from(*first == range.start)..within];
@@ -198,11 +198,6 @@ impl Reconciler {
             cuts = &cuts[done.unwrap_or(cuts.len())..];
         }
         Ok(())
-    }
-
-    /// The same, for the keys of a large commit that is still to come.
-    pub(crate) fn split_ahead(&self, cuts: &[Key]) -> Result<()> {
-        self.split(cuts, IfBusy::Wait)
     }
 
     /// Takes the row of `key`, which damage at `offset` has made unreadable, out of the tree.

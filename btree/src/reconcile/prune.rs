@@ -69,11 +69,13 @@ impl Needed {
     }
 }
 
-/// Gives a claimed leaf an overlay with just those versions that some reader needs.
-pub(super) fn prune(memory: &Memory, leaf: &Leaf, readers: &[Commit]) {
+/// Gives a claimed leaf an overlay with just those versions of `old` that some reader needs.
+pub(super) fn prune(memory: &Memory, leaf: &Leaf, old: &Overlay, readers: &[Commit]) {
     let mut state = leaf.latch.lock();
-    if let Some(old) = leaf.overlay.get(&memory.pin()).filter(|_| !state.retired) {
-        let versions = oldest_first(needed(&old, readers));
+    // If a writer has replaced it, `readers` may lack some that the new one's versions have.
+    let is_current = leaf.overlay.load(&memory.pin()).is_some_and(|now| std::ptr::eq(&*now, old));
+    if is_current && !state.retired {
+        let versions = oldest_first(needed(old, readers));
         state.shrink_at = 2 * versions.iter().map(|version| version.size() as u64).sum::<u64>();
         leaf.replace_overlay(memory, versions, 0);
     }

@@ -13,7 +13,7 @@ use tierstone_blockmgr::{Error, Result};
 use super::Below;
 use super::checkpoint::Checkpointer;
 use super::freeze::patience;
-use super::leaves::{IfBusy, Reconciler};
+use super::leaves::Reconciler;
 use super::plan::Goal;
 use super::shrink::{self, Remedy};
 use crate::cache::Slowness;
@@ -124,7 +124,7 @@ impl Scheduler {
         match remedy {
             Remedy::None => {}
             Remedy::Reconcile(key) => if_permitted(&|| self.reconciler.reconcile_if_cheap(&key))?,
-            Remedy::Split(cuts) => if_permitted(&|| self.reconciler.split(&cuts, IfBusy::Skip))?,
+            Remedy::Split(cuts) => if_permitted(&|| self.reconciler.split(&cuts))?,
             Remedy::Freeze => {
                 if !self.held_back.load(Relaxed) && !self.held_back.swap(true, Relaxed) {
                     self.needs_maintenance.raise();

@@ -42,7 +42,7 @@ pub(super) fn after_write(below: &Below, leaf: &Leaf) -> Remedy {
     let is_modified = 2 * needed.modified > needed.all;
     let is_mostly_overwritten = 3 * needed.all <= if is_modified { 2 * filled } else { filled };
     if is_mostly_overwritten {
-        prune(memory, leaf, &readers);
+        prune(memory, leaf, &overlay, &readers);
     } else {
         // Whatever happens next, not looking again before it has doubled keeps the cost linear.
         leaf.latch.lock().shrink_at = 2 * filled;
@@ -51,7 +51,10 @@ pub(super) fn after_write(below: &Below, leaf: &Leaf) -> Remedy {
         }
     }
     let stays = if is_mostly_overwritten { needed.all } else { filled };
-    match Some(&overlay).filter(|_| stays >= LARGEST_OVERLAY).map(|overlay| cuts(overlay)) {
+    // Splitting copies it. One that is much of the cache is left to back-pressure.
+    let is_splittable =
+        (LARGEST_OVERLAY..(below.budget().limit / 4).max(8 * LARGEST_OVERLAY)).contains(&stays);
+    match is_splittable.then(|| cuts(&overlay)) {
         Some(cuts) if !cuts.is_empty() => Remedy::Split(cuts),
         _ if needed.longest_chain >= LONGEST_CHAIN => Remedy::Freeze,
         _ => Remedy::None,

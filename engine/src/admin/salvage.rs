@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tierstone_btree::{Cursor, Key, KeyRange, Tree};
 
 use super::copy::write_copy;
-use crate::catalog::keys::{NAMED, NEXT_ID, name_key};
+use crate::catalog::keys::{NAMED, NEXT_ID, TYPES, name_key, types_key};
 use crate::catalog::{DEFAULT_NAME, TableId};
 use crate::error::{Error, Lift, Result};
 use crate::lifecycle::Skipped;
@@ -94,6 +94,9 @@ impl Rescue {
         }
         let highest = self.tables.keys().next_back().expect("the default table is there");
         self.catalog.insert(Key::from_slice(&NEXT_ID), highest.next().to_bytes().into());
+        // A later table that gets a lost one's id must not get its types.
+        let needless = types_key(highest.next());
+        self.catalog.retain(|key, _| !key.starts_with(&TYPES) || key[..] < needless[..]);
         let mut loader = to.loader();
         std::mem::take(&mut self.catalog)
             .into_iter()

@@ -15,6 +15,7 @@ use crate::catalog::Change;
 use crate::commit::Checkpoints;
 use crate::engine::Engine;
 use crate::error::{Error, Result};
+use crate::metrics;
 use crate::options::Options;
 use crate::stats::Stats;
 
@@ -63,7 +64,7 @@ impl Db {
         Ok(Table { state, engine: self.engine.clone() })
     }
 
-    fn commit_change(&self, change: Change) -> Result<()> {
+    pub(super) fn commit_change(&self, change: Change) -> Result<()> {
         self.engine.get()?.commit(change.into())
     }
 
@@ -324,6 +325,11 @@ impl Db {
     /// The present statistics.
     pub fn stats(&self) -> Stats {
         self.engine.get().map(Engine::stats).unwrap_or_default()
+    }
+
+    /// The present statistics in Prometheus's text format, to serve as `text/plain; version=0.0.4`.
+    pub fn metrics(&self) -> String {
+        metrics::prometheus(&self.stats())
     }
 
     /// Waits for the async calls under way, takes a last checkpoint, joins the threads,

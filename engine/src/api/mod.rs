@@ -25,6 +25,8 @@ mod scan;
 mod snapshot;
 mod table;
 mod transaction;
+#[cfg(feature = "typed")]
+pub mod typed;
 mod view;
 
 pub use self::batch::Batch;

@@ -13,6 +13,7 @@ use super::merge::{Merge, OwnWrites};
 use super::own::{Extent, ReadSet};
 use super::table::Table;
 use crate::error::{Error, Lift, Result};
+use crate::limits::MAX_KEY_LEN;
 
 /// The rows of a range, as of one moment. It owns its snapshot, keeps its database open, and may
 /// be sent to another thread. After an error it yields nothing more.
@@ -246,7 +247,8 @@ impl Scan {
             self.state = State::Open(snapshot.clone());
             self.restart(None);
             let mut sought = Key::from_slice(&self.range.start[..self.prefix_len]);
-            sought.extend_from_slice(key.as_ref());
+            // No key can tell a longer one from this much of it.
+            sought.extend(key.as_ref().iter().take(MAX_KEY_LEN + 1).copied());
             self.sought = Some(Box::new(sought.max(self.range.start.clone())));
         }
     }

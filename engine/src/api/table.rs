@@ -77,7 +77,10 @@ impl Table {
     }
 
     /// Runs `work` in a transaction until that commits.
-    fn atomically<R>(&self, work: impl FnMut(&mut Transaction) -> Result<R>) -> Result<R> {
+    pub(super) fn atomically<R>(
+        &self,
+        work: impl FnMut(&mut Transaction) -> Result<R>,
+    ) -> Result<R> {
         self.check_writable()?;
         Transaction::run(&self.engine, Isolation::Snapshot, u32::MAX, work)
     }

@@ -14,6 +14,8 @@ pub(crate) const LOADING: [u8; 2] = [0, b'l'];
 pub(crate) const NEXT_ID: [u8; 2] = [0, b'n'];
 /// Followed by a name: its table's id.
 pub(crate) const NAMED: [u8; 2] = [0, b't'];
+/// Followed by a typed table's id, big-endian: its key's type, a zero byte, and its codec's name.
+pub(crate) const TYPES: [u8; 2] = [0, b'y'];
 
 /// The catalog's keys of one of those kinds.
 pub(crate) fn entries(kind: [u8; 2]) -> KeyRange {
@@ -33,4 +35,8 @@ pub(crate) fn name_key(name: &str) -> Result<Vec<u8>> {
 /// The key of the row that marks a table's bulk load as unfinished.
 pub(crate) fn loading_key(id: TableId) -> Vec<u8> {
     [&LOADING[..], &id.to_bytes()].concat()
+}
+
+pub(crate) fn types_key(id: TableId) -> Vec<u8> {
+    [&TYPES[..], &id.to_bytes()].concat()
 }

@@ -16,9 +16,13 @@ mod id;
 pub(crate) mod keys;
 mod names;
 mod table;
+#[cfg(feature = "typed")]
+mod types;
 mod unused;
 
 pub(crate) use self::id::TableId;
 pub(crate) use self::names::{Catalog, Change, DEFAULT_NAME};
 pub(crate) use self::table::{Bounds, Status, TableState};
+#[cfg(feature = "typed")]
+pub(crate) use self::types::Types;
 pub(crate) use self::unused::unused_ranges;

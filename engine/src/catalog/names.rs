@@ -8,8 +8,10 @@ use tierstone_blockmgr::sync::Mutex;
 use tierstone_btree::{Cursor, KeyRange, Snapshot, Tree};
 
 use super::id::TableId;
-use super::keys::{LOADING, NAMED, NEXT_ID, entries, name_key};
+use super::keys::{LOADING, NAMED, NEXT_ID, entries, name_key, types_key};
 use super::table::{Status, TableState};
+#[cfg(feature = "typed")]
+use super::types::Types;
 use crate::error::{self, Error, Lift, Result};
 use crate::health::Health;
 use crate::log::Batch;
@@ -190,11 +192,38 @@ impl Catalog {
     pub fn drop_table(&self, name: &str, commit: impl FnOnce(Change) -> Result<()>) -> Result<()> {
         let mut open = self.open.lock();
         let table = self.existing(&mut open, name)?;
+        let keys = [name_key(name)?, types_key(table.id())];
         commit(Change {
-            batch: Batch::new(&[table.range()], &[Row::new(&name_key(name)?, None)]),
+            batch: Batch::new(&[table.range()], &keys.each_ref().map(|key| Row::new(key, None))),
             tables: std::slice::from_ref(&table),
             dropped: Some(&table),
         })
+    }
+
+    /// Whether `table` has these types, rather than none. Any others are an error.
+    #[cfg(feature = "typed")]
+    pub fn has_types(&self, table: &TableState, types: &Types) -> Result<bool> {
+        self.health.check_open()?;
+        let mut stored = Vec::new();
+        let found = self.tree.get(&types_key(table.id()), None, &mut stored).lift()?;
+        if found { types.check_against(&stored, table) } else { Ok(()) }.map(|()| found)
+    }
+
+    #[cfg(feature = "typed")]
+    pub fn set_types(
+        &self,
+        table: &Arc<TableState>,
+        types: &Types,
+        commit: impl FnOnce(Change) -> Result<()>,
+    ) -> Result<()> {
+        let _open = self.open.lock();
+        if self.has_types(table, types)? {
+            return Ok(());
+        }
+        let (key, value) = (types_key(table.id()), types.encode());
+        table
+            .check_exists()
+            .and_then(|()| commit(Change::of(Batch::new(&[], &[Row::new(&key, Some(&value))]))))
     }
 
     /// What follows `kind` in each of the catalog's keys that start with it, and the value.

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use smallvec::SmallVec;
 use tierstone_blockmgr::BlockManager;
 use tierstone_blockmgr::sync::Mutex;
 use tierstone_btree::{Change, Commit, KeyRange, Tree};
@@ -120,9 +119,11 @@ impl Committer {
         request.batch.rows.iter().for_each(|row| numbered.write(row));
         let commit = numbered.applied.as_ref().map(|applied| applied.commit);
         numbered.finish(checkpoints).inspect_err(|_| {
-            // Reads go on after a halt, and none of them will see this commit.
-            let unseen = request.status.filter(|_| Some(self.tree.visible()) < commit);
-            unseen.inspect(|(table, _)| table.set_status(Status::Live));
+            // Reads go on after a halt, and none of them sees this commit. A load that fails to begin
+            // has nobody to end it.
+            let is_void = |status| status == Status::Loading || Some(self.tree.visible()) < commit;
+            let void = request.status.filter(|&(_, status)| is_void(status));
+            void.inspect(|(table, _)| table.set_status(Status::Live));
         })
     }
 
@@ -147,15 +148,22 @@ impl Committer {
         }
     }
 
-    /// Makes some commits visible, and returns once they are. If there are several, each awaits a sync.
+    /// Makes a commit visible, and returns once it is.
     #[inline]
-    pub fn publish(&self, commits: &[Applied]) -> Result<()> {
-        let synced: SmallVec<[_; 1]> = commits.iter().filter_map(Applied::awaited_sync).collect();
-        let result = match synced.is_empty() {
-            true => self.publisher.publish(commits[0].commit),
-            false => self.publisher.publish_synced(&synced, &self.log),
+    pub fn publish(&self, applied: &Applied) -> Result<()> {
+        let result = match applied.awaited_sync() {
+            Some(ticket) => self.publisher.publish_synced(applied.commit, ticket, &self.log),
+            None => self.publisher.publish(applied.commit),
         };
         result.map_err(|error| self.halt(error))
+    }
+
+    /// For a commit that awaits a sync: keeps later ones from waiting until somebody publishes it.
+    pub fn offer(&self, applied: &Applied) {
+        applied
+            .awaited_sync()
+            .into_iter()
+            .for_each(|ticket| self.publisher.offer(applied.commit, ticket));
     }
 
     /// Whether [`Committer::conclude`] may wait for other commits to become visible.

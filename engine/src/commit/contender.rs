@@ -16,8 +16,11 @@ use crate::error::Result;
 /// often and for this long, or else three times as often.
 const LOSSES_FOR_A_TURN: (u32, Duration) = (3, Duration::from_millis(10));
 
-/// A turn lasts so many times as long as the transaction's work took without one, and this much more.
+/// A turn lasts so many times as long as the transaction's work takes, and this much more.
 const LENGTH_OF_A_TURN: (u32, Duration) = (3, Duration::from_millis(20));
+
+/// How often a turn that has proved too short is made half as long again, whatever the reason.
+const MOST_STRETCHES: u32 = 2;
 
 /// How a commit has lost.
 #[derive(Clone, Copy)]
@@ -31,8 +34,9 @@ pub(crate) struct Loss {
 pub(crate) struct Contender {
     losses: u32,
     first_loss: Option<Instant>,
-    /// The longest attempt without a turn. One with a turn may have waited for a write that it held up.
-    longest: Duration,
+    /// That of its next turn.
+    length: Duration,
+    stretches: u32,
     /// The tables in which it has lost during a turn, over keys that its attempt before did not have.
     surprises: Vec<TableId>,
     /// Those where that has happened twice, as at the head of a queue. It claims all of them.
@@ -51,8 +55,14 @@ impl Contender {
     ) {
         self.losses = self.losses.saturating_add(1);
         let losing_for = self.first_loss.get_or_insert_with(Instant::now).elapsed();
+        // Work that overran its turn may have been waiting for a write which that very turn held up.
+        let work = time.saturating_sub(turn.map_or(Duration::ZERO, |_| self.length));
+        if turn.is_some_and(|turn| !turn.is_intact()) && self.stretches < MOST_STRETCHES {
+            (self.length, self.stretches) = (self.length * 3 / 2, self.stretches + 1);
+        }
+        self.length = self.length.max(work * LENGTH_OF_A_TURN.0 + LENGTH_OF_A_TURN.1);
         match turn {
-            None => self.longest = self.longest.max(time),
+            None => {}
             Some(turn) if turn.covers(footprint, table) => {}
             Some(_) if self.surprises.contains(&table) => self.whole_tables.push(table),
             Some(_) => self.surprises.push(table),
@@ -77,7 +87,6 @@ impl Contender {
             }
             return Ok(None);
         };
-        let (times, more) = LENGTH_OF_A_TURN;
-        committer.await_turn(wanted, self.longest * times + more).map(Some)
+        committer.await_turn(wanted, self.length).map(Some)
     }
 }

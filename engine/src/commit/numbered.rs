@@ -42,13 +42,10 @@ impl Applied {
         !self.overgrown.is_empty()
     }
 
-    /// Its number and what must be durable before it shows, if anything must.
+    /// What must be durable before it shows, if anything must.
     #[inline]
-    pub(super) fn awaited_sync(&self) -> Option<(Commit, Ticket)> {
-        self.appended
-            .as_ref()
-            .filter(|_| self.is_synced)
-            .map(|appended| (self.commit, appended.ticket))
+    pub(super) fn awaited_sync(&self) -> Option<Ticket> {
+        self.appended.as_ref().filter(|_| self.is_synced).map(|appended| appended.ticket)
     }
 }
 
@@ -56,6 +53,11 @@ impl Numbered<'_> {
     /// Whether it shows only after a sync of the log.
     pub fn awaits_sync(&self) -> bool {
         self.applied.as_ref().is_some_and(|applied| applied.awaited_sync().is_some())
+    }
+
+    /// Whether [`Numbered::finish`] may wait for a checkpoint, or for back-pressure.
+    pub fn finishes_slowly(&self) -> bool {
+        self.applied.as_ref().is_some_and(|applied| self.committer.concludes_slowly(applied))
     }
 
     /// Adds the next of the request's rows.
@@ -85,7 +87,7 @@ impl Numbered<'_> {
         let applied = self.take_applied()?;
         // Until it is published, a panic must still halt the database.
         let applied = self.applied.insert(applied);
-        let published = self.committer.publish(std::slice::from_ref(applied));
+        let published = self.committer.publish(applied);
         let applied = self.applied.take().expect("it was just put back");
         published?;
         self._promised = None;

@@ -46,7 +46,8 @@ impl<'a> Sleeper<'a> {
     ) -> (Self, MutexGuard<'a, Queue>) {
         let mut queue = publisher.queue.lock();
         publisher.sleepers.fetch_add(1, SeqCst);
-        queue.commits.extend(own.map(|ticket| (commit, ticket)));
+        let unpublished = own.filter(|_| publisher.tree.visible() < commit);
+        queue.commits.extend(unpublished.map(|ticket| (commit, ticket)));
         (Self { publisher, commit, is_own: own.is_some() }, queue)
     }
 
@@ -105,22 +106,25 @@ impl Publisher {
         sleeper.wait(queue, Ok(()))
     }
 
-    /// Likewise for the last of some `commits`, each only once its ticket is durable. The first thread
-    /// back from a shared sync publishes all that it covered, so the others need not wake in order.
-    pub fn publish_synced(&self, commits: &[(Commit, Ticket)], log: &Log) -> Result<()> {
-        let &(commit, ticket) = commits.iter().max().expect("there is one");
-        let (sleeper, mut queue) = Sleeper::new(self, commit, Some(ticket));
-        queue.commits.extend(commits.iter().copied());
+    /// Likewise, but only once `ticket` is durable. The first thread back from a shared sync
+    /// publishes all that it covered, so the others need not wake in order.
+    pub fn publish_synced(&self, commit: Commit, ticket: Ticket, log: &Log) -> Result<()> {
+        let (sleeper, queue) = Sleeper::new(self, commit, Some(ticket));
         drop(queue);
         let synced = log.sync(ticket);
         let mut queue = self.queue.lock();
         let synced = synced.map(|durable| queue.durable = queue.durable.max(durable));
-        sleeper.wait(queue, synced).inspect_err(|_| {
-            self.queue
-                .lock()
-                .commits
-                .retain(|queued, _| commits.iter().all(|(own, _)| own != queued));
-        })
+        sleeper.wait(queue, synced)
+    }
+
+    /// Lets any thread publish `commit` once `ticket` is durable, without waiting for that.
+    /// [`Publisher::publish_synced`] must follow.
+    pub fn offer(&self, commit: Commit, ticket: Ticket) {
+        let mut queue = self.queue.lock();
+        queue.commits.insert(commit, ticket);
+        if self.publish_queued(&mut queue) {
+            self.advanced.notify_all();
+        }
     }
 
     /// Returns once another thread has published `commit`.

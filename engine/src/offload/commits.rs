@@ -83,11 +83,11 @@ impl Commits {
         end();
         let applied = match numbered {
             Ok(mut numbered) if numbered.awaits_sync() => numbered.take_applied(),
-            other => {
-                return drop(
-                    promise.keep(other.and_then(|numbered| numbered.finish(checkpointer))),
-                );
+            Ok(numbered) => {
+                numbered.finishes_slowly().then(on_wait);
+                return drop(promise.keep(numbered.finish(checkpointer)));
             }
+            Err(error) => Err(error),
         };
         match applied {
             Ok(applied) => self.await_sync(applied, promise),
@@ -96,6 +96,8 @@ impl Commits {
     }
 
     fn await_sync(self: &Arc<Self>, applied: Applied, promise: Promise<()>) {
+        // A later commit may have got here first, and the one thread that syncs may be waiting for this.
+        self.committer.offer(&applied);
         let mut unsynced = self.unsynced.lock();
         unsynced.push((applied, promise));
         if unsynced.len() == 1 {
@@ -107,9 +109,10 @@ impl Commits {
 
     fn sync(self: Arc<Self>) {
         let unsynced = std::mem::take(&mut *self.unsynced.lock());
-        let (commits, promises): (Vec<_>, Vec<_>) = unsynced.into_iter().unzip();
-        let (published, mut wakeups) = (self.committer.publish(&commits), Vec::new());
-        for (applied, promise) in commits.into_iter().zip(promises) {
+        let mut wakeups = Vec::new();
+        // The first call syncs, and the others find that done.
+        for (applied, promise) in unsynced {
+            let published = self.committer.publish(&applied);
             let is_slow = self.committer.concludes_slowly(&applied);
             if published.is_ok() && (is_slow || applied.has_overgrown_leaves()) {
                 let this = self.clone();
@@ -118,9 +121,8 @@ impl Commits {
                     drop(promise.keep(this.committer.conclude(applied, &*this.checkpointer)));
                 });
             } else {
-                let result = published
-                    .clone()
-                    .and_then(|()| self.committer.conclude(applied, &*self.checkpointer));
+                let result =
+                    published.and_then(|()| self.committer.conclude(applied, &*self.checkpointer));
                 wakeups.push(promise.keep(result));
             }
         }

@@ -121,7 +121,9 @@ impl Chunk {
             }
         }
         let (head, rest) = self.bytes[self.used..][..size].split_at_mut(HEAD);
-        head[..2].copy_from_slice(&(row.key.len() as u16).to_ne_bytes());
+        head[..2].copy_from_slice(
+            &u16::try_from(row.key.len()).expect("keys are limited").to_ne_bytes(),
+        );
         head[2] = row.value.map_or(DELETED, |_| row.patched.map_or(WHOLE, |_| PATCHED));
         head[3..].copy_from_slice(&(row.value_len() as u32).to_ne_bytes());
         rest[..row.key.len()].copy_from_slice(row.key);

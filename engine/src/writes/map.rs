@@ -344,7 +344,8 @@ mod tests {
                     continue;
                 }
                 let len = if random(3, 200) == 0 { random(4, 20_000) } else { random(4, 200) };
-                let value = (number / 700 % 3 != 0).then(|| vec![n as u8; len as usize]);
+                let value =
+                    (!(number / 700).is_multiple_of(3)).then(|| vec![n as u8; len as usize]);
                 let patched =
                     value.as_ref().filter(|_| random(5, 9) == 0).map(|v| (v.len() / 2, v.len()));
                 let replaced = map.insert(Row { key: &key, value: value.as_deref(), patched });

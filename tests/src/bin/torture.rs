@@ -7,7 +7,7 @@ use clap::Parser;
 use parking_lot::Mutex;
 use tierstone::Options;
 use tierstone_tests::specimens::SPECIMENS;
-use tierstone_tests::{attached, footprint, kill, leaks, model};
+use tierstone_tests::{attached, footprint, kill, leaks, model, typed_specimen};
 
 #[derive(Parser)]
 enum Command {
@@ -74,6 +74,8 @@ enum Command {
     Reopen,
     /// Write the fixtures of a new format version, into a new directory
     Fixtures { dir: PathBuf },
+    /// Write the fixture of typed tables, into a new directory
+    TypedFixture { dir: PathBuf },
     #[command(hide = true)]
     Child { dir: PathBuf },
     /// Print how many rows a database has, or why it does not open
@@ -140,6 +142,10 @@ fn main() {
         Command::Fixtures { dir } => {
             std::fs::create_dir(&dir).expect("fixtures are never written over");
             SPECIMENS.iter().for_each(|specimen| specimen.write(&dir.join(specimen.name)).unwrap());
+        }
+        Command::TypedFixture { dir } => {
+            std::fs::create_dir(&dir).expect("fixtures are never written over");
+            typed_specimen::write(&Options::new().open(dir).unwrap());
         }
         Command::Count { dir, read_only } => match Options::new().read_only(read_only).open(dir) {
             Ok(db) => println!("{} rows", db.scan(..).map(Result::unwrap).count()),

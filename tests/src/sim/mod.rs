@@ -65,6 +65,12 @@ impl Sim {
         Self(Arc::new(Mutex::new(Disk::new(seed))))
     }
 
+    /// Decides whether files can be mapped, which is otherwise up to the seed.
+    pub fn with_mapping(self, mapping: bool) -> Self {
+        self.0.lock().mapping = mapping;
+        self
+    }
+
     /// A separate machine in the same state, with no process running.
     pub fn fork(&self, seed: u64) -> Self {
         let mut disk = self.0.lock().clone();

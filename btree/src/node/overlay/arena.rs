@@ -12,8 +12,9 @@ use crate::memory::{ALLOCATION_OVERHEAD, Charge};
 /// Every piece is aligned to this.
 pub(super) const ALIGN: usize = 8;
 
-/// The most that is allocated ahead of need.
-const MOST_SPARE: usize = 32 << 10;
+/// The most that is allocated ahead of need. It fits the holes that a large commit leaves in the heap
+/// as its rows become versions.
+const MOST_SPARE: usize = 3 << 10;
 
 /// Starts each allocation.
 #[repr(C, align(8))]
@@ -91,8 +92,8 @@ impl Chunks {
     ) -> NonNull<u8> {
         // While memory is short, a cold leaf gets just its one version.
         let held = charge.bytes() as usize;
-        let spare = if charge.is_plentiful() { held.max(512) } else { held / 4 / size * size };
-        let spare = spare.clamp(least_spare, MOST_SPARE) / ALIGN * ALIGN;
+        let spare = if charge.is_plentiful() { held.max(512) } else { held / 4 };
+        let spare = (spare.min(MOST_SPARE) / size * size).max(least_spare) / ALIGN * ALIGN;
         let layout = chunk_layout(size_of::<Chunk>() + size + spare);
         let chunk = crate::memory::heap::allocate(layout).cast::<Chunk>();
         // SAFETY: the allocation is aligned for a `Chunk`, and larger than one.

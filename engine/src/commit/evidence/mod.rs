@@ -5,6 +5,7 @@
 //! their hashes, and in the end by one range that holds them all.
 
 mod probe;
+mod ranges;
 mod run;
 mod table;
 

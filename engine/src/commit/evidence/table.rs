@@ -1,34 +1,28 @@
 //! What has been written to one table.
 
-use std::collections::VecDeque;
-
 use tierstone_btree::{Commit, KeyRange};
 
 use super::Cause;
 use super::probe::Probe;
+use super::ranges::Ranges;
 use super::run::Run;
 use crate::catalog::TableId;
 
 #[derive(Default)]
 pub(super) struct Writes {
-    /// Each list has the oldest first.
+    /// The oldest first.
     runs: Vec<Run>,
-    ranges: VecDeque<(Commit, KeyRange)>,
+    ranges: Ranges,
     /// A range around all that has been given up, and the last commit among that.
     forgotten: Option<(Commit, KeyRange)>,
     newest: Commit,
-    /// The memory of the runs, and of the ranges.
-    bytes: [usize; 2],
-}
-
-fn range_bytes(range: &KeyRange) -> usize {
-    2 * size_of::<(Commit, KeyRange)>() + range.start.len() + range.end.len()
+    run_bytes: usize,
 }
 
 impl Writes {
     #[inline]
     pub fn bytes(&self) -> usize {
-        self.bytes[0] + self.bytes[1]
+        self.run_bytes + self.ranges.bytes()
     }
 
     #[inline]
@@ -42,19 +36,19 @@ impl Writes {
         if let Some(last) = self.runs.last_mut() {
             let before = last.bytes();
             if last.add(key, commit) {
-                self.bytes[0] += last.bytes() - before;
+                self.run_bytes += last.bytes() - before;
                 return;
             }
         }
         let mut run = Run::new(commit);
         run.add(key, commit);
-        self.bytes[0] += run.bytes();
+        self.run_bytes += run.bytes();
         self.runs.push(run);
     }
 
     pub fn add_range(&mut self, range: KeyRange, commit: Commit) {
-        (self.newest, self.bytes[1]) = (commit, self.bytes[1] + range_bytes(&range));
-        self.ranges.push_back((commit, range));
+        self.newest = commit;
+        self.ranges.add(range, commit);
     }
 
     /// A commit that defeats the transaction.
@@ -62,8 +56,8 @@ impl Writes {
         let (since, footprint) = (probe.since, probe.footprint);
         let is_new = |(commit, _): &&(Commit, KeyRange)| *commit > since;
         let overlaps = |(_, range): &&(Commit, KeyRange)| footprint.overlaps(range);
-        if let Some((commit, _)) = self.ranges.iter().rev().take_while(is_new).find(overlaps) {
-            return Some((Cause::Range, *commit));
+        if let Some(commit) = self.ranges.find(|| table.range(), probe) {
+            return Some((Cause::Range, commit));
         }
         let (mut found, mut has_sorted) = (None, false);
         for run in self.runs.iter_mut().rev().take_while(|run| run.newest > since) {
@@ -91,26 +85,24 @@ impl Writes {
             }
             self.runs.push(run);
         }
-        self.bytes[0] = self.runs.iter().map(Run::bytes).sum();
+        self.run_bytes = self.runs.iter().map(Run::bytes).sum();
     }
 
     /// Makes the oldest evidence smaller and less exact. Returns whether there was any.
     pub fn blur(&mut self) -> bool {
         let with_keys = self.runs.partition_point(|run| !run.has_keys());
-        let (commit, mut range) = if self.bytes[1] > self.bytes[0] {
-            let oldest = self.ranges.pop_front().expect("they have bytes");
-            self.bytes[1] -= range_bytes(&oldest.1);
-            oldest
+        let (commit, mut range) = if self.ranges.bytes() > self.run_bytes {
+            self.ranges.forget_oldest().expect("they have bytes")
         } else if let Some(run) = self.runs.get_mut(with_keys) {
-            self.bytes[0] -= run.bytes();
+            self.run_bytes -= run.bytes();
             run.forget_keys();
-            self.bytes[0] += run.bytes();
+            self.run_bytes += run.bytes();
             return true;
         } else if self.runs.is_empty() {
             return false;
         } else {
             let mut oldest = self.runs.remove(0);
-            self.bytes[0] -= oldest.bytes();
+            self.run_bytes -= oldest.bytes();
             (oldest.newest, oldest.forget_keys().clone())
         };
         let earlier = self.forgotten.take().inspect(|(_, earlier)| range.widen(earlier));
@@ -120,10 +112,8 @@ impl Writes {
 
     pub fn forget_through(&mut self, commit: Commit) {
         let old = self.runs.partition_point(|run| run.newest <= commit);
-        self.bytes[0] -= self.runs.drain(..old).map(|run| run.bytes()).sum::<usize>();
-        while let Some((_, range)) = self.ranges.pop_front_if(|(at, _)| *at <= commit) {
-            self.bytes[1] -= range_bytes(&range);
-        }
+        self.run_bytes -= self.runs.drain(..old).map(|run| run.bytes()).sum::<usize>();
+        self.ranges.forget_through(commit);
         self.forgotten.take_if(|(at, _)| *at <= commit);
     }
 }

@@ -98,3 +98,50 @@ fn after_a_failed_sync_every_waiter_returns_and_only_those_that_succeeded_show()
         assert_eq!(versions(db.scan(..)), all_at(succeeded, 1));
     });
 }
+
+#[test]
+fn transactions_that_take_turns_lose_no_update_and_hold_up_no_put_for_ever() {
+    explore(40, || {
+        let db = open(&Sim::new(1), Durability::Buffered, ROOMY);
+        let append = |letter: u8| {
+            let mut attempts = 0;
+            let work = |txn: &mut tierstone::Transaction| {
+                attempts += 1;
+                let old = txn.get(&db, "log")?.unwrap_or_default();
+                txn.put(&db, "log", [&old[..], &[letter]].concat())?;
+                txn.put(&db, [letter], "")?;
+                // It defeats itself until it has earned a turn.
+                if attempts < 10 { db.put([letter], "") } else { Ok(()) }
+            };
+            db.transact(work).unwrap();
+        };
+        together([&|| append(b'a'), &|| append(b'b'), &|| {
+            (0..20).for_each(|_| db.put("a", "").unwrap())
+        }]);
+        let log = db.get("log").unwrap().unwrap();
+        assert!(log == "ab" || log == "ba", "an append was lost: {log:?}");
+    });
+}
+
+#[test]
+fn every_commit_that_returns_survives_a_kill_though_another_record_cannot_be_written() {
+    explore(150, || {
+        let sim = Sim::new(1);
+        let db = open(&sim, Durability::Buffered, ROOMY);
+        sim.inject(Fault::Error, Some(Call::Write), 1);
+        let kept = std::sync::Mutex::new(Vec::new());
+        // These are too large for the mapping, and some need a new segment.
+        let writer = |key: u8| {
+            if db.put([key], [key; 20_000]).is_ok() {
+                kept.lock().unwrap().push(key);
+                let crashed = sim.fork(1);
+                crashed.kill();
+                assert!(open(&crashed, Durability::Buffered, ROOMY).contains_key([key]).unwrap());
+            }
+        };
+        together([&|| writer(0), &|| writer(1), &|| writer(2), &|| writer(3)]);
+        let mut kept = kept.into_inner().unwrap();
+        kept.sort_unstable();
+        assert!(kept.len() >= 3 && db.scan(..).keys().map(|key| key.unwrap()[0]).eq(kept));
+    });
+}

@@ -6,8 +6,8 @@
 //! ```
 //!
 //! Schedules are seeded, and a deadlock or an endless wait fails too. Two things are out of reach:
-//! shuttle treats every atomic as sequentially consistent, and its threads share one epoch handle,
-//! so memory is reclaimed later than it could be.
+//! shuttle treats every atomic as sequentially consistent, and it does not switch threads inside
+//! the epochs that say when memory may be freed.
 
 #![cfg(shuttle)]
 

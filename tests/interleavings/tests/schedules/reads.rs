@@ -98,3 +98,63 @@ fn sweeping_a_deleted_range_revives_no_row_and_takes_no_later_put() {
         db.verify().unwrap();
     });
 }
+
+#[test]
+fn snapshots_read_the_same_while_they_are_frozen_together_and_overlays_are_split() {
+    explore(60, || {
+        let db = with_rows(ROOMY, 0..12);
+        let snapshots = [1, 2, 3].map(|version| {
+            write(&db, 0..12, version);
+            (db.snapshot(), version)
+        });
+        db.delete_range([4]..[8]).unwrap();
+        let read = |backward: bool| {
+            for (snapshot, version) in &snapshots {
+                let scan = snapshot.scan(&db, ..);
+                let mut rows = if backward { versions(scan.rev()) } else { versions(scan) };
+                rows.sort_unstable();
+                assert_eq!(rows, all_at(0..12, *version));
+                assert_eq!(version_of(5, &snapshot.get(&db, [5]).unwrap().unwrap()), *version);
+            }
+        };
+        let writer = || (4..10).for_each(|version| write(&db, 0..4, version));
+        together([&|| db.checkpoint().unwrap(), &|| read(false), &|| read(true), &writer]);
+        assert_eq!(db.stats().transactions.snapshots_frozen, 3);
+        assert_eq!(versions(db.scan(..)), [all_at(0..4, 9), all_at(8..12, 3)].concat());
+        db.verify().unwrap();
+    });
+}
+
+#[test]
+fn a_row_that_is_put_among_deletions_is_found_though_scans_are_noting_them_as_a_gap() {
+    explore(400, || {
+        let db = with_rows(ROOMY, 0..14);
+        let _keeping_the_deletions = db.snapshot();
+        (0..12).for_each(|key| db.delete([key]).unwrap());
+        let writer = || {
+            for key in [9, 2] {
+                db.put([key], value(key, 1)).unwrap();
+                assert_eq!(versions(db.scan(..).take(1)), [(key, 1)]);
+            }
+        };
+        together([&writer, &|| drop(db.first().unwrap()), &|| drop(db.scan(..[12]).next_back())]);
+        assert_eq!(versions(db.scan(..)), [(2, 1), (9, 1), (12, 0), (13, 0)]);
+    });
+}
+
+#[test]
+fn a_get_never_misses_a_row_that_one_commit_puts_over_its_own_deleted_range() {
+    explore(200, || {
+        let db = with_rows(ROOMY, 0..6);
+        let replace = |version| {
+            let mut batch = db.batch();
+            batch
+                .delete_range(&db, ..)
+                .and_then(|()| batch.put(&db, [3], value(3, version)))
+                .unwrap();
+            batch.commit().unwrap();
+        };
+        let reader = || assert!([(); 6].map(|()| version(&db, 3).unwrap()).is_sorted());
+        together([&|| (1..4).for_each(replace), &reader, &|| run_background(&db).unwrap()]);
+    });
+}

@@ -162,3 +162,28 @@ fn over_a_slow_link_a_node_catches_up_while_writes_go_on_and_gets_large_values()
     first.put("large", &large);
     await_own_copy(&second, "large", &large);
 }
+
+#[test]
+fn over_a_slow_link_a_node_catches_up_from_a_log_of_large_entries() {
+    let first = Node::start(1, &[]);
+    let large = "v".repeat(400 << 10);
+    (0..20).for_each(|key| first.put(&key.to_string(), &large));
+
+    // The leader first tries entries from the middle of its log, which outlast a heartbeat.
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let advertised = listener.local_addr().unwrap().to_string();
+    let second = Node::start(2, &["--join", &first.address, "--advertise", &advertised]);
+    relay_slowly(listener, second.address.clone());
+    await_own_copy(&second, "19", &large);
+}
+
+#[test]
+fn connections_that_say_nothing_make_way_for_those_that_do() {
+    let node = Node::start(1, &["--max-connections", "2"]);
+    let mut silent = Vec::from_iter((0..100).map(|_| TcpStream::connect(&node.address).unwrap()));
+    node.put("k", "v");
+    // Had the request waited for them to time out, the last would have been closed too.
+    let last = silent.last_mut().unwrap();
+    last.set_nonblocking(true).unwrap();
+    assert_eq!(last.read(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
+}

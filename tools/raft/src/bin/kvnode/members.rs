@@ -155,13 +155,17 @@ impl Members {
     pub async fn finish_changes(&self) -> Infallible {
         loop {
             sleep(2 * self.node.heartbeat).await;
-            let is_joint =
-                || self.node.metrics().membership_config.membership().get_joint_config().len() > 1;
-            if self.node.leadership.check().is_ok()
-                && is_joint()
+            let Node { id, leadership, raft, .. } = &*self.node;
+            let stored = self.node.metrics().membership_config;
+            if let [_, voters] = &stored.membership().get_joint_config()[..]
+                && leadership.check().is_ok()
                 && let Ok(_changing) = self.changing.try_lock()
             {
-                drop(self.change(ChangeMembers::AddVoterIds(BTreeSet::new())).await);
+                match voters.contains(id) {
+                    true => drop(self.change(ChangeMembers::AddVoterIds(BTreeSet::new())).await),
+                    // As in `remove`, a leader must not remove itself.
+                    false => drop(leadership.resign(raft).await),
+                }
             }
         }
     }

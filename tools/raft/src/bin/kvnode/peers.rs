@@ -182,9 +182,17 @@ impl RaftNetwork<Types> for Peer {
         {
             let (reply, arrived) = ((&mut earlier.reply).await, earlier.last);
             self.travelling = None;
-            // Any other answer may be out of date.
-            if let Ok(Ok(Appended::Success)) = reply {
-                return Ok(Appended::PartialSuccess(Some(arrived)));
+            match reply {
+                Ok(Ok(Appended::Success)) => return Ok(Appended::PartialSuccess(Some(arrived))),
+                // A refusal may be out of date. Asking again without the entries is quick on any link.
+                Ok(Ok(_)) => {
+                    let probe = AppendEntriesRequest { entries: Vec::new(), ..request };
+                    match self.route.append(&probe).await? {
+                        Appended::Success => {}
+                        refusal => return Ok(refusal),
+                    }
+                }
+                _ => {}
             }
         }
         let route = self.route.clone();

@@ -1,7 +1,9 @@
 //! Connections, and who may use them. Clients can fill their own limit, but not the room that is
 //! kept beyond it for other nodes.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -17,6 +19,7 @@ use hyper_util::service::TowerToHyperService;
 use subtle::ConstantTimeEq;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::JoinHandle;
 
 use crate::args::is_loopback;
 use crate::failure::{Failure, Leader};
@@ -32,8 +35,13 @@ struct Server {
     clients: Arc<Semaphore>,
 }
 
-/// A connection counts as a client's from its first request that is not a node's.
-type Seat = OnceLock<OwnedSemaphorePermit>;
+/// What is known of one connection.
+#[derive(Default)]
+struct Seat {
+    has_spoken: Arc<AtomicBool>,
+    /// It counts as a client's from its first request that is not a node's.
+    client: OnceLock<OwnedSemaphorePermit>,
+}
 
 pub async fn serve(
     listener: TcpListener,
@@ -44,17 +52,28 @@ pub async fn serve(
     let connections = Arc::new(Semaphore::new(clients as usize + ROOM_FOR_NODES));
     let clients = Arc::new(Semaphore::new(clients as usize));
     let server = Arc::new(Server { routes: TowerToHyperService::new(routes), secret, clients });
+    let mut silent = VecDeque::<(JoinHandle<()>, Arc<AtomicBool>)>::new();
     loop {
-        let permit = connections.clone().acquire_owned().await;
         match listener.accept().await {
             Ok((stream, _)) => {
-                let server = server.clone();
-                tokio::spawn(async move {
-                    if let Err(error) = server.converse(stream).await {
+                // Those that have yet to send a request must not keep the nodes out.
+                silent
+                    .retain(|(task, has_spoken)| !task.is_finished() && !has_spoken.load(Relaxed));
+                if let Some((oldest, _)) =
+                    silent.pop_front_if(|_| connections.available_permits() == 0)
+                {
+                    oldest.abort();
+                }
+                let permit = connections.clone().acquire_owned().await;
+                let (server, seat) = (server.clone(), Seat::default());
+                let has_spoken = seat.has_spoken.clone();
+                let task = tokio::spawn(async move {
+                    if let Err(error) = server.converse(stream, &seat).await {
                         tracing::debug!("a connection has failed: {error}");
                     }
                     drop(permit);
                 });
+                silent.push_back((task, has_spoken));
             }
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
@@ -65,12 +84,11 @@ pub async fn serve(
 }
 
 impl Server {
-    async fn converse(&self, stream: TcpStream) -> std::io::Result<()> {
+    async fn converse(&self, stream: TcpStream, seat: &Seat) -> std::io::Result<()> {
         stream.set_nodelay(true)?;
         // Ends a connection whose other side has stopped reading.
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(wire::STALL))?;
-        let seat = &Seat::new();
         let service =
             service_fn(
                 |request| async move { Ok::<_, Infallible>(self.answer(request, seat).await) },
@@ -116,9 +134,13 @@ impl Server {
             let reason = "without a secret, this node answers only to loopback addresses";
             return Err(Failure::refused(StatusCode::FORBIDDEN, reason));
         }
-        if seat.get().is_none() && !request.uri().path().starts_with(inbound::PREFIX) {
+        seat.has_spoken.store(true, Relaxed);
+        if seat.client.get().is_none() && !request.uri().path().starts_with(inbound::PREFIX) {
             let permit = self.clients.clone().try_acquire_owned();
-            drop(seat.set(permit.or(Err(Failure::Unavailable("too many clients are connected")))?));
+            drop(
+                seat.client
+                    .set(permit.or(Err(Failure::Unavailable("too many clients are connected")))?),
+            );
         }
         Ok(())
     }

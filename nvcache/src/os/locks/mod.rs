@@ -5,6 +5,9 @@
 //! its own. These keep all their state in the lock, and their queues in the kernel.
 #![expect(missing_docs, reason = "each item is documented by the one that it wraps")]
 
+#[cfg(feature = "internal-lock-shares")]
+pub mod watch;
+
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{self, PoisonError, RwLockReadGuard, RwLockWriteGuard};
@@ -24,8 +27,12 @@ pub fn acquired<G>(attempt: TryLockResult<G>) -> Option<G> {
 #[derive(Debug, Default)]
 pub struct Mutex<T>(sync::Mutex<T>);
 
-/// It is empty only while a [`Condvar`] waits.
-pub struct MutexGuard<'a, T>(Option<sync::MutexGuard<'a, T>>);
+pub struct MutexGuard<'a, T> {
+    /// It is empty only while a [`Condvar`] waits.
+    held: Option<sync::MutexGuard<'a, T>>,
+    #[cfg(feature = "internal-lock-shares")]
+    _shown: Option<watch::Shown>,
+}
 
 impl<T> Mutex<T> {
     pub const fn new(value: T) -> Self {
@@ -34,12 +41,20 @@ impl<T> Mutex<T> {
 
     #[inline]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        MutexGuard(Some(self.0.lock().unwrap_or_else(PoisonError::into_inner)))
+        MutexGuard {
+            held: Some(self.0.lock().unwrap_or_else(PoisonError::into_inner)),
+            #[cfg(feature = "internal-lock-shares")]
+            _shown: watch::Shown::new(std::ptr::from_ref(self).addr()),
+        }
     }
 
     #[inline]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
-        acquired(self.0.try_lock()).map(|guard| MutexGuard(Some(guard)))
+        Some(MutexGuard {
+            held: Some(acquired(self.0.try_lock())?),
+            #[cfg(feature = "internal-lock-shares")]
+            _shown: None,
+        })
     }
 }
 
@@ -48,14 +63,14 @@ impl<T> Deref for MutexGuard<'_, T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        self.0.as_ref().expect("it is not waiting")
+        self.held.as_ref().expect("it is not waiting")
     }
 }
 
 impl<T> DerefMut for MutexGuard<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        self.0.as_mut().expect("it is not waiting")
+        self.held.as_mut().expect("it is not waiting")
     }
 }
 
@@ -89,7 +104,7 @@ impl Condvar {
         wait: impl FnOnce(sync::MutexGuard<'a, T>) -> sync::MutexGuard<'a, T>,
     ) {
         self.waiters.fetch_add(1, Relaxed);
-        guard.0 = guard.0.take().map(wait);
+        guard.held = guard.held.take().map(wait);
         self.waiters.fetch_sub(1, Relaxed);
     }
 
