@@ -5,6 +5,7 @@ mod process;
 mod stores;
 mod suites;
 mod table;
+mod transactions;
 mod workload;
 
 use std::path::PathBuf;
@@ -62,7 +63,15 @@ fn factor(text: &str) -> Result<f64, &'static str> {
 
 fn main() {
     let args = Args::parse();
-    let all = [Suite::Memory, Suite::Outgrown, Suite::Tiered, Suite::Sync, Suite::Scale];
+    let all = [
+        Suite::Memory,
+        Suite::Transactions,
+        Suite::Outgrown,
+        Suite::Unlogged,
+        Suite::Tiered,
+        Suite::Sync,
+        Suite::Scale,
+    ];
     for suite in if args.suites.is_empty() { &all[..] } else { &args.suites } {
         suite.run(&args).print();
     }

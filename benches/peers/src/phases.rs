@@ -69,7 +69,7 @@ impl<'a> Worker<'a> {
 }
 
 /// Starts a thread named for its phase, so that `perf report --sort comm` tells the phases apart.
-fn spawn<'scope, T: Send + 'scope>(
+pub fn spawn<'scope, T: Send + 'scope>(
     scope: &'scope Scope<'scope, '_>,
     phase: &str,
     body: impl FnOnce() -> T + Send + 'scope,

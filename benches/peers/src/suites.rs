@@ -20,6 +20,10 @@ pub enum Suite {
     Memory,
     /// Uniform updates of many small records in little memory, under direct I/O
     Outgrown,
+    /// The same without a log, and without reopening
+    Unlogged,
+    /// Large transactions, each with a synced commit
+    Transactions,
     /// Sixteen threads on a slow disk, which --dir names, with an SSD tier and without
     Cloud,
     /// Data far beyond the cache, under direct I/O, with tiers of two sizes and with none
@@ -119,6 +123,15 @@ impl Run<'_> {
         [&[loaded][..], &before, &[w.rate, a], &reads(), &costs].concat()
     }
 
+    fn unlogged(&self) -> Vec<f64> {
+        let store = self.open();
+        let loaded = load(&*store, &self.data);
+        let reads = [Mix::C, Mix::E].map(|mix| self.rate(&*store, mix, 3.0));
+        let w = self.phase(Mix::W, [6.0, 18.0, 0.0]).run(&*store, &self.data);
+        let a = self.rate(&*store, Mix::A, 9.0);
+        [&[loaded][..], &reads, &[w.rate, a, w.written, directory_mib(self.settings.dir)]].concat()
+    }
+
     fn cloud(&self) -> Vec<f64> {
         self.load();
         let store = self.open();
@@ -173,6 +186,12 @@ impl Suite {
                 (Engine::Tierstone, "SSD tier", 512 * MIB),
                 (Engine::Tierstone, LOCAL, 0),
             ],
+            Self::Unlogged => {
+                [Engine::Tierstone, Engine::BfTree].map(|engine| (engine, "", 0)).into()
+            }
+            Self::Transactions => {
+                [Engine::Tierstone, Engine::Lmdb, Engine::Redb].map(|engine| (engine, "", 0)).into()
+            }
             Self::Scale => {
                 vec![(Engine::Tierstone, "once", 1), (Engine::Tierstone, "ten times", 10)]
             }
@@ -214,6 +233,14 @@ impl Suite {
                 rates(&["load", "C", "E", "W", "A", "C after", "E after"]),
                 &["W, bytes each", "W, p99 µs", "W, p99.9 µs", "MiB after the load"],
             ),
+            Self::Unlogged => {
+                ("Without a log", rates(&["load", "C", "E", "W", "A"]), &["W, bytes each", "MiB"])
+            }
+            Self::Transactions => (
+                "Rows in one transaction",
+                rates(&["random", "ascending", "take the first", "take the last"]),
+                &[],
+            ),
             Self::Cloud => ("On a slow disk", rates(&["C", "E", "B", "A"]), &[]),
             Self::Scale => (
                 "Records and cache scaled together",
@@ -237,6 +264,7 @@ impl Suite {
             cache: 2048 * MIB,
             direct: false,
             sync: false,
+            logged: true,
             small: false,
             tier: None,
         };
@@ -247,7 +275,12 @@ impl Suite {
             Self::Outgrown => (records(4_000_000), 128, Settings { cache: 32 * MIB, ..small }),
             Self::Cloud => (records(300_000), 1000, Settings { cache: 16 * MIB, tier, ..small }),
             Self::Memory => (records(1_000_000), 128, stock),
-            Self::Sync => (records(1_000_000), 128, Settings { sync: true, ..stock }),
+            Self::Unlogged => {
+                (records(4_000_000), 128, Settings { cache: 32 * MIB, logged: false, ..small })
+            }
+            Self::Sync | Self::Transactions => {
+                (records(1_000_000), 128, Settings { sync: true, ..stock })
+            }
             Self::Scale => {
                 (records(1_000_000) * number, 128, Settings { cache: 32 * MIB * number, ..stock })
             }
@@ -262,7 +295,7 @@ impl Suite {
             records,
             args.value_size.unwrap_or(value_size).into(),
             args.keys,
-            args.uniform || matches!(self, Self::Outgrown),
+            args.uniform || matches!(self, Self::Outgrown | Self::Unlogged),
         );
         let run = Run { args, engine, data, settings };
         match self {
@@ -270,6 +303,8 @@ impl Suite {
             Self::Outgrown => run.outgrown(),
             Self::Cloud => run.cloud(),
             Self::Tiered => run.tiered(),
+            Self::Unlogged => run.unlogged(),
+            Self::Transactions => crate::transactions::run(&*run.open(), records),
             Self::Sync => run.sync(),
             Self::Scale => run.scale(),
         }

@@ -36,7 +36,8 @@ fn on_tasks<F: Future<Output = ()> + Send>(
         })
     };
     let tasks = Vec::from_iter((0..CLIENTS).map(task));
-    tasks.into_iter().map(|task| runtime.block_on(task).unwrap()).sum::<f64>() / started.elapsed().as_secs_f64()
+    tasks.into_iter().map(|task| runtime.block_on(task).unwrap()).sum::<f64>()
+        / started.elapsed().as_secs_f64()
 }
 
 fn with_tierstone(work: impl FnOnce(Db) -> f64) -> f64 {
@@ -59,16 +60,19 @@ fn threads(_: &Runtime) -> f64 {
         let started = Instant::now();
         let commit = |(key, value): &_| db.transact(|txn| txn.put(&db, key, value)).unwrap();
         std::thread::scope(|scope| {
-            let thread = |client| scope.spawn(move || rows(client, started).inspect(commit).count() as f64);
+            let thread =
+                |client| scope.spawn(move || rows(client, started).inspect(commit).count() as f64);
             let threads = Vec::from_iter((0..CLIENTS).map(thread));
-            threads.into_iter().map(|thread| thread.join().unwrap()).sum::<f64>() / started.elapsed().as_secs_f64()
+            threads.into_iter().map(|thread| thread.join().unwrap()).sum::<f64>()
+                / started.elapsed().as_secs_f64()
         })
     })
 }
 
 fn surrealkv(runtime: &Runtime) -> f64 {
     let (dir, _in_runtime) = (tempfile::tempdir().unwrap(), runtime.enter());
-    let tree = Arc::new(surrealkv::TreeBuilder::new().with_path(dir.path().into()).build().unwrap());
+    let tree =
+        Arc::new(surrealkv::TreeBuilder::new().with_path(dir.path().into()).build().unwrap());
     let for_tasks = tree.clone();
     let rate = on_tasks(runtime, move |key, value| {
         let mut txn = for_tasks.begin().unwrap().with_durability(surrealkv::Durability::Immediate);
@@ -80,11 +84,19 @@ fn surrealkv(runtime: &Runtime) -> f64 {
 }
 
 fn main() {
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
     let rounds = [(); ROUNDS].map(|()| [tasks, threads, surrealkv].map(|run| run(&runtime)));
-    for (i, name) in ["Tierstone, tasks", "Tierstone, threads", "surrealkv, tasks"].iter().enumerate() {
+    for (i, name) in
+        ["Tierstone, tasks", "Tierstone, threads", "surrealkv, tasks"].iter().enumerate()
+    {
         let mut rates = rounds.map(|round| round[i] / 1000.0);
         rates.sort_by(f64::total_cmp);
-        println!("{name:<20} {:>6.1} thousand a second, from {:.1} to {:.1}", rates[ROUNDS / 2], rates[0], rates[ROUNDS - 1]);
+        println!(
+            "{name:<20} {:>6.1} thousand a second, from {:.1} to {:.1}",
+            rates[ROUNDS / 2],
+            rates[0],
+            rates[ROUNDS - 1]
+        );
     }
 }

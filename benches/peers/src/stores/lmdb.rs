@@ -5,12 +5,15 @@
 use std::ffi::{c_char, c_int, c_uint, c_void};
 use std::ptr::null_mut;
 
-use super::{CheckRow, Client, Settings, Store, c_path};
+use super::{CheckRow, Client, Settings, Store, Writer, c_path};
 
 const NOSYNC: c_uint = 0x1_0000;
 const RDONLY: c_uint = 0x2_0000;
 const WRITEMAP: c_uint = 0x8_0000;
 const NOTLS: c_uint = 0x20_0000;
+const APPEND: c_uint = 0x2_0000;
+const FIRST: c_uint = 0;
+const LAST: c_uint = 6;
 const NEXT: c_uint = 8;
 const SET_RANGE: c_uint = 17;
 const NOT_FOUND: c_int = -30798;
@@ -52,6 +55,7 @@ unsafe extern "C" {
     fn mdb_cursor_open(txn: Handle, dbi: c_uint, cursor: &mut Handle) -> c_int;
     fn mdb_cursor_renew(txn: Handle, cursor: Handle) -> c_int;
     fn mdb_cursor_get(cursor: Handle, key: &mut Val, value: &mut Val, op: c_uint) -> c_int;
+    fn mdb_cursor_del(cursor: Handle, flags: c_uint) -> c_int;
     fn mdb_cursor_close(cursor: Handle);
 }
 
@@ -98,6 +102,51 @@ impl Store for Lmdb {
     fn checkpoint(&self) {
         // SAFETY: the environment is open.
         ok(unsafe { mdb_env_sync(self.env, 1) });
+    }
+
+    fn transaction(&self, work: &mut dyn FnMut(&mut dyn Writer)) {
+        let (mut txn, mut cursor) = (null_mut(), null_mut());
+        // SAFETY: the transaction begins and ends on this thread, and its commit closes the cursor.
+        unsafe {
+            ok(mdb_txn_begin(self.env, null_mut(), 0, &mut txn));
+            ok(mdb_cursor_open(txn, self.dbi, &mut cursor));
+            work(&mut Writing { dbi: self.dbi, txn, cursor });
+            ok(mdb_txn_commit(txn));
+        }
+    }
+}
+
+/// A write transaction that is active.
+struct Writing {
+    dbi: c_uint,
+    txn: Handle,
+    cursor: Handle,
+}
+
+impl Writing {
+    fn put_with(&mut self, key: &[u8], value: &[u8], flags: c_uint) {
+        // SAFETY: the transaction is active, and LMDB only reads the slices.
+        ok(unsafe { mdb_put(self.txn, self.dbi, &Val::of(key), &mut Val::of(value), flags) });
+    }
+}
+
+impl Writer for Writing {
+    fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.put_with(key, value, 0);
+    }
+
+    fn append(&mut self, key: &[u8], value: &[u8]) {
+        self.put_with(key, value, APPEND);
+    }
+
+    fn take(&mut self, last: bool) -> usize {
+        let (mut key, mut value) = (Val::of(&[]), Val::of(&[]));
+        // SAFETY: the cursor is open, and neither pointer is followed.
+        unsafe {
+            ok(mdb_cursor_get(self.cursor, &mut key, &mut value, if last { LAST } else { FIRST }));
+            ok(mdb_cursor_del(self.cursor, 0));
+        }
+        value.0
     }
 }
 

@@ -1,6 +1,8 @@
-//! One interface over six engines. Any error ends the benchmark.
-#![cfg_attr(not(feature = "others"), allow(dead_code))]
+//! One interface over seven engines. Any error ends the benchmark.
+#![cfg_attr(not(all(feature = "others", feature = "wiredtiger")), allow(dead_code))]
 
+#[cfg(feature = "others")]
+mod bf_tree;
 #[cfg(feature = "others")]
 mod fjall;
 #[cfg(feature = "others")]
@@ -10,7 +12,7 @@ mod redb;
 #[cfg(feature = "others")]
 mod rocksdb;
 mod tierstone;
-#[cfg(feature = "others")]
+#[cfg(feature = "wiredtiger")]
 mod wiredtiger;
 
 use std::ffi::CString;
@@ -24,6 +26,8 @@ pub struct Settings<'a> {
     pub direct: bool,
     /// Whether each commit is synced. Otherwise it is handed to the operating system.
     pub sync: bool,
+    /// Whether there is a log at all.
+    pub logged: bool,
     /// Whether memory is so small that an engine should be tuned for it.
     pub small: bool,
     /// A directory for the tier, and its size.
@@ -37,6 +41,21 @@ pub trait Store: Sync {
     fn checkpoint(&self);
     /// Whatever untimed work the engine gains from after a load.
     fn settle(&self) {}
+    /// Runs `work` in one transaction, and commits that.
+    fn transaction(&self, _work: &mut dyn FnMut(&mut dyn Writer)) {
+        panic!("this engine is not in the suite of transactions");
+    }
+}
+
+/// One transaction.
+pub trait Writer {
+    fn put(&mut self, key: &[u8], value: &[u8]);
+    /// Puts a key that is past all others.
+    fn append(&mut self, key: &[u8], value: &[u8]) {
+        self.put(key, value);
+    }
+    /// Reads and deletes the first row or the `last`, and returns the length of its value.
+    fn take(&mut self, last: bool) -> usize;
 }
 
 /// Checks a key and its value.
@@ -59,6 +78,7 @@ pub enum Engine {
     Lmdb,
     Redb,
     Fjall,
+    BfTree,
 }
 
 impl Engine {
@@ -75,15 +95,14 @@ impl Engine {
             Self::Lmdb => "LMDB".into(),
             Self::Redb => "redb".into(),
             Self::Fjall => "fjall".into(),
+            Self::BfTree => "bf-tree".into(),
         }
     }
 
     pub fn open(self, settings: &Settings) -> Box<dyn Store> {
         match self {
             Self::Tierstone => Box::new(tierstone::open(settings)),
-            #[cfg(not(feature = "others"))]
-            _ => panic!("this build has only Tierstone: pass --engines tierstone"),
-            #[cfg(feature = "others")]
+            #[cfg(feature = "wiredtiger")]
             Self::WiredTiger { throttled, page_kib } => {
                 Box::new(wiredtiger::open(settings, throttled, page_kib))
             }
@@ -95,6 +114,10 @@ impl Engine {
             Self::Redb => Box::new(redb::open(settings)),
             #[cfg(feature = "others")]
             Self::Fjall => Box::new(fjall::open(settings)),
+            #[cfg(feature = "others")]
+            Self::BfTree => Box::new(bf_tree::open(settings)),
+            #[cfg(not(all(feature = "others", feature = "wiredtiger")))]
+            _ => panic!("this build has no {}: leave it out with --engines", self.name()),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! redb. Without a sync it promises less than the others: such a commit dies with the process.
 
-use redb::{Database, Durability, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{Database, Durability, ReadableDatabase, ReadableTable, Table, TableDefinition};
 
-use super::{CheckRow, Client, Settings, Store};
+use super::{CheckRow, Client, Settings, Store, Writer};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 
@@ -28,6 +28,23 @@ impl Store for Redb {
 
     fn checkpoint(&self) {
         self.db.begin_write().unwrap().commit().unwrap();
+    }
+
+    fn transaction(&self, work: &mut dyn FnMut(&mut dyn Writer)) {
+        let mut txn = self.db.begin_write().unwrap();
+        txn.set_durability(self.durability).unwrap();
+        work(&mut txn.open_table(ROWS).unwrap());
+        txn.commit().unwrap();
+    }
+}
+
+impl Writer for Table<'_, &'static [u8], &'static [u8]> {
+    fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.insert(key, value).unwrap();
+    }
+
+    fn take(&mut self, last: bool) -> usize {
+        if last { self.pop_last() } else { self.pop_first() }.unwrap().unwrap().1.value().len()
     }
 }
 

@@ -1,13 +1,16 @@
 //! Tierstone, on its defaults, but that an SSD tier's writes have no limit.
 
-use tierstone::{Db, Durability, Options, Tier};
+use tierstone::{Db, Durability, Options, Tier, Transaction};
 
-use super::{CheckRow, Client, Settings, Store};
+use super::{CheckRow, Client, Settings, Store, Writer};
 
 pub fn open(settings: &Settings) -> Db {
     let mut options = Options::new().cache_size(settings.cache).direct_io(settings.direct);
     if settings.sync {
         options = options.durability(Durability::Sync);
+    }
+    if !settings.logged {
+        options = options.durability(Durability::Checkpoint);
     }
     if let Some((dir, size)) = settings.tier {
         options = options.tier(Tier::new(dir.join("tier"), size).bytes_per_day(u64::MAX));
@@ -22,6 +25,25 @@ impl Store for Db {
 
     fn checkpoint(&self) {
         Db::checkpoint(self).unwrap();
+    }
+
+    fn transaction(&self, work: &mut dyn FnMut(&mut dyn Writer)) {
+        let mut writer = (self.begin(), self);
+        work(&mut writer);
+        writer.0.commit().unwrap();
+    }
+}
+
+impl Writer for (Transaction, &Db) {
+    fn put(&mut self, key: &[u8], value: &[u8]) {
+        self.0.put(self.1, key, value).unwrap();
+    }
+
+    fn take(&mut self, last: bool) -> usize {
+        let (txn, db) = self;
+        let (key, value) = if last { txn.last(db) } else { txn.first(db) }.unwrap().unwrap();
+        txn.delete(db, key).unwrap();
+        value.len()
     }
 }
 
