@@ -26,7 +26,8 @@ pub mod sim;
 pub mod specimens;
 pub mod typed_specimen;
 
-/// Compiles the README's example.
+/// Compiles the examples of the README and of the guide.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/guide.md")]
 struct Readme;
