@@ -60,6 +60,11 @@ impl BlockManager {
         self.with_devices(|devices| marks::find(&devices.file, sequences))
     }
 
+    /// Whether a reader is attached, to whichever checkpoint.
+    pub fn has_readers(&self) -> bool {
+        !matches!(self.find_reader(SEQUENCES), Ok(None))
+    }
+
     /// Makes this the file's writer: it writes the header again, and withholds what the readers of
     /// earlier checkpoints may need. Call it after [`BlockManager::load_free_space`].
     pub fn take_over(&self) -> Result<()> {

@@ -92,6 +92,10 @@ impl Codec {
         }
     }
 
+    pub(crate) fn note_zstd(&self) {
+        self.has_decoded_zstd.store(true, Relaxed);
+    }
+
     pub(crate) fn has_decoded_zstd(&self) -> bool {
         self.has_decoded_zstd.load(Relaxed)
     }
@@ -144,7 +148,7 @@ impl Codec {
             ZSTD if len / ZSTD_MAX_RATIO <= body.len() => {
                 let mut raw = B::zeroed(len);
                 let make = || {
-                    self.has_decoded_zstd.store(true, Relaxed);
+                    self.note_zstd();
                     Decompressor::new().ok()
                 };
                 let got =

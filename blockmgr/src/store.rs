@@ -242,6 +242,13 @@ impl BlockManager {
         self.settings
     }
 
+    /// Counts what an `earlier` reader of the file has read, whose pages this one inherits.
+    pub fn take_after(&self, earlier: &Self) {
+        if earlier.has_read_zstd() {
+            self.codec.note_zstd();
+        }
+    }
+
     /// Whether a block that was compressed with zstd has been read.
     pub fn has_read_zstd(&self) -> bool {
         self.codec.has_decoded_zstd()

@@ -56,6 +56,7 @@ impl Engine {
     pub fn refresh(&self) -> Result<Self> {
         self.health.check_open()?;
         let files = self.running.files().attach_again(&self.options)?;
+        files.blocks().take_after(self.running.files().blocks());
         Self::start(&self.options, files, Some(&self.tree), None)
     }
 

@@ -11,7 +11,9 @@ macro_rules! tier_figures {
 }
 
 fn of_tier(tier: &nvcache::Stats) -> Vec<Figure> {
-    tier_figures! {
+    let gauge = |name, help, value| Figure { name, help, is_counter: false, value };
+    let is_healthy = tier.condition == nvcache::Condition::Healthy;
+    let mut figures = tier_figures! {
         tier,
         true:
             lookups "Blocks asked for.",
@@ -27,6 +29,9 @@ fn of_tier(tier: &nvcache::Stats) -> Vec<Figure> {
             blocks_restored "Blocks found on the medium after opening.",
             damaged "Blocks that failed their check.",
             io_errors "Reads, writes and flushes that the medium failed.",
+            timeouts "Lookups that gave up waiting for the medium.",
+            outages "Times that the tier has gone round its medium.",
+            dropped_sick "Offers dropped while the tier was going round its medium.",
             dropped_small "Offers dropped because the data fits the OS cache.",
             dropped_policy "Offers dropped because they are not expected to be read.",
             dropped_budget "Offers dropped to stay within the write budget.",
@@ -46,8 +51,26 @@ fn of_tier(tier: &nvcache::Stats) -> Vec<Figure> {
             index_bytes "DRAM taken by the index.",
             backlog_bytes "DRAM taken by blocks that wait to be written.",
             zones_to_restore "Zones not yet searched for blocks to restore.",
+            zones_retired "Zones that are left unused because they have a media error.",
             dram_used_bytes "Bytes held by the DRAM level.";
-    }
+    };
+    figures.extend([
+        gauge(
+            "healthy",
+            "0 if the tier is slow, failing or unavailable, else 1.",
+            is_healthy.into(),
+        ),
+        gauge(
+            "budget_limited",
+            "1 if the write budget limits hits, else 0.",
+            tier.budget_limited.into(),
+        ),
+    ]);
+    figures.extend(
+        tier.bytes_per_day
+            .map(|bytes| gauge("daily_budget_bytes", "An SSD's write budget.", bytes)),
+    );
+    figures
 }
 
 /// Each figure is named `tierstone_`, its group and its field. Times are in seconds, and the name of a

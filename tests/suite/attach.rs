@@ -4,6 +4,8 @@
 
 use std::fs;
 use std::ops::Range;
+use std::os::unix::fs::symlink;
+use std::os::unix::net::UnixListener;
 use std::time::Duration;
 
 use tierstone::{Db, Durability, EncryptionKey, Error, Tier};
@@ -105,6 +107,33 @@ fn the_writer_keeps_and_reports_a_readers_blocks_only_while_it_lives() {
     assert!((0..6000).any(is_released));
     db.compact().unwrap();
     assert!(db.stats().space.file_bytes < space.file_bytes - MIB);
+}
+
+#[test]
+fn an_idle_database_moves_nothing_that_a_view_of_its_last_checkpoint_holds() {
+    let db = TestDb::with(small());
+    fill(&db, 0..20_000, 1000);
+    db.checkpoint().unwrap();
+    db.delete_range(..key(15_000)).and_then(|()| db.checkpoint()).unwrap();
+    let (view, before) = (db.options.attach(db.path()).unwrap(), db.stats());
+    tierstone::testing::shrink_as_if_idle(&db).unwrap();
+    assert!(db.stats().io.bytes_written < before.io.bytes_written + MIB / 8);
+    drop(view);
+    tierstone::testing::shrink_as_if_idle(&db).unwrap();
+    assert!(db.stats().space.file_bytes < before.space.file_bytes / 2);
+}
+
+#[test]
+fn a_view_does_not_open_a_segment_that_its_writer_has_only_just_created() {
+    let db = TestDb::with(small());
+    fill(&db, 0..10, 10);
+    let name = files(&db.path()).into_keys().find(|name| name.ends_with(".log")).unwrap();
+    // No user can open a socket as a file.
+    let elsewhere = tempfile::tempdir().unwrap();
+    let socket = elsewhere.path().join("socket");
+    UnixListener::bind(&socket).unwrap();
+    symlink(socket, db.path().join(name.replace("1.log", "2.log"))).unwrap();
+    assert!(holds(db.options.attach(db.path()).unwrap().scan(..), 0..10, 10));
 }
 
 #[test]
@@ -326,6 +355,16 @@ fn where_a_writer_could_not_see_a_reader_they_refuse_each_other() {
     let view = attach(&sim);
     assert_fails!(sim.options(small()).open(DIR), Error::Locked { .. });
     assert!(holds(view.scan(..), 0..10, 100));
+}
+
+#[test]
+fn read_only_opens_share_though_they_name_the_same_tier() {
+    let (db, dir) = (TestDb::with(small()), tempfile::tempdir().unwrap());
+    db.put("k", "v").and_then(|()| db.close()).unwrap();
+    let options = || small().read_only(true).tier(Tier::new(dir.path().join("tier"), 16 * MIB));
+    let both = [(); 2].map(|()| options().open(db.path()).unwrap());
+    assert_eq!(both.each_ref().map(|db| db.stats().tier.size_bytes > 0), [true, false]);
+    assert!(both.iter().all(|db| db.get("k").unwrap().unwrap() == "v"));
 }
 
 #[test]

@@ -146,6 +146,11 @@ impl Dir {
         Ok(self.id_of(name)?.is_some())
     }
 
+    /// Whether it has a file of that name with no bytes. That takes no permission to read the file.
+    pub fn has_empty(&self, name: &str) -> Result<bool> {
+        Ok(self.status_of(name)?.is_some_and(|status| status.is_empty))
+    }
+
     /// Whether `name` still stands for `file`.
     pub fn holds(&self, name: &str, file: &NamedFile) -> Result<bool> {
         let Some(id) = self.id_of(name)? else { return Ok(false) };
@@ -158,8 +163,12 @@ impl Dir {
     }
 
     fn id_of(&self, name: &str) -> Result<Option<(u64, u64)>> {
-        let id = if_found(self.handle()?.status(name).map(|status| status.id));
-        id.map_err(|e| error::io(&self.path.join(name), "examine", e))
+        Ok(self.status_of(name)?.map(|status| status.id))
+    }
+
+    fn status_of(&self, name: &str) -> Result<Option<super::Status>> {
+        if_found(self.handle()?.status(name))
+            .map_err(|e| error::io(&self.path.join(name), "examine", e))
     }
 
     /// Renames one of its files.

@@ -56,6 +56,8 @@ pub struct Status {
     pub id: (u64, u64),
     /// Its mode and owner.
     pub permissions: Permissions,
+    /// Whether it is known to have no bytes.
+    pub is_empty: bool,
 }
 
 /// The way to directories.

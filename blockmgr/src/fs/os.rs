@@ -36,7 +36,7 @@ fn open_at(dir: impl AsFd, path: &Path, flags: OFlags, mode: u32) -> io::Result<
 pub(super) fn status_of(stat: Stat) -> Status {
     let (mode, user, group) = (stat.st_mode as u32 & 0o777, stat.st_uid, stat.st_gid);
     let id = (stat.st_dev as u64, stat.st_ino as u64);
-    Status { id, permissions: Permissions { mode, user, group } }
+    Status { id, permissions: Permissions { mode, user, group }, is_empty: stat.st_size == 0 }
 }
 
 struct OsDirectory {

@@ -119,8 +119,11 @@ impl Shrink for Compactor {
             Ok(self.requested.try_lock().is_some() && pace())
         };
         self.checkpointer.checkpoint()?;
-        let is_held = self.tree.has_frozen_snapshot() || self.blocks.held_for_readers() > 0;
-        if !is_held && !self.rewrite_leaves(pause)? {
+        // Whatever moved would stay where it is too.
+        if self.blocks.has_readers() {
+            return Ok(true);
+        }
+        if !self.tree.has_frozen_snapshot() && !self.rewrite_leaves(pause)? {
             return Ok(false);
         }
         self.checkpointer.checkpoint()?;

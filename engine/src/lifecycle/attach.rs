@@ -41,10 +41,13 @@ pub(super) fn attach(dir: &Dir, config: &Config) -> Result<Caught> {
     Err(error::io(dir.path(), "attach to", cause))
 }
 
-/// Whether it could be a header that is half written, or a segment that was not needed after all.
+/// Whether it could be a header that is half written, or a segment that was not needed after all or
+/// has yet to get its permissions.
 fn may_pass(error: &Error) -> bool {
     match error {
-        Error::Io { cause, .. } => cause.kind() == ErrorKind::NotFound,
+        Error::Io { cause, .. } => {
+            matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::PermissionDenied)
+        }
         Error::Corrupt { .. } | Error::Foreign { .. } | Error::NewerFormat { .. } => true,
         _ => false,
     }

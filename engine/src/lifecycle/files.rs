@@ -108,7 +108,7 @@ impl Files {
             if !read_only && !blocks.can_see_readers().lift()? {
                 dir.lock(Lock::Exclusive).lift()?;
             }
-            let tier = OpenTier::open(options.tier.as_ref(), &blocks)?;
+            let tier = OpenTier::open(options.tier.as_ref(), &blocks, read_only)?;
             Ok(Self {
                 blocks,
                 tier,

@@ -30,8 +30,9 @@ pub(super) struct IdleWatch<'a> {
     idle_after: Duration,
     /// The last commit, and when it was first seen.
     seen: (Commit, Instant),
-    /// What snapshots held when the database was last shrunk, if no commit has come since.
-    shrunk: Option<u64>,
+    /// What snapshots held when the database was last shrunk, and whether a reader was attached, if no
+    /// commit has come since.
+    shrunk: Option<(u64, bool)>,
 }
 
 impl<'a> IdleWatch<'a> {
@@ -55,9 +56,13 @@ impl<'a> IdleWatch<'a> {
         rest: impl Fn(Duration) -> bool,
     ) -> Result<()> {
         let is_idle = self.quiet_for() >= self.idle_after;
-        if !is_idle || self.shrunk.is_some_and(|held| self.blocks.held() >= held) {
+        let is_as_it_was = |(held, had_readers): (u64, bool)| {
+            self.blocks.held() >= held && (!had_readers || self.blocks.has_readers())
+        };
+        if !is_idle || self.shrunk.is_some_and(is_as_it_was) {
             return Ok(());
         }
+        let had_readers = self.blocks.has_readers();
         let written = || self.blocks.io().bytes_written.load(Relaxed);
         let mut since = (Instant::now(), written());
         let result = work.shrink(&mut || {
@@ -71,7 +76,8 @@ impl<'a> IdleWatch<'a> {
             go_on && self.tree.visible() == self.seen.0
         });
         // A failure would only happen again.
-        self.shrunk = (!matches!(result, Ok(false))).then(|| self.blocks.held());
+        self.shrunk = (!matches!(result, Ok(false)))
+            .then(|| (self.blocks.held(), had_readers || self.blocks.has_readers()));
         result.map(drop)
     }
 }

@@ -14,10 +14,18 @@ pub(super) struct OpenTier(Mutex<Option<Arc<Cache>>>);
 
 impl OpenTier {
     /// Opens the tier, if there is one, and attaches it to `blocks`.
-    pub fn open(tier: Option<&Tier>, blocks: &BlockManager) -> Result<Self> {
+    pub fn open(tier: Option<&Tier>, blocks: &BlockManager, read_only: bool) -> Result<Self> {
         let Some(tier) = tier else { return Ok(Self::default()) };
         let backing = if blocks.is_direct() { Backing::Direct } else { Backing::Buffered };
-        let cache = Arc::new(tier.open(backing).map_err(|e| Error::Tier(Arc::new(e)))?);
+        let cache = match tier.open(backing) {
+            Ok(cache) => Arc::new(cache),
+            // Read-only opens share a database, and most likely their settings too.
+            Err(error @ nvcache::Error::Locked { .. }) if read_only => {
+                tracing::warn!(%error, "reading without the tier");
+                return Ok(Self::default());
+            }
+            Err(error) => return Err(Error::Tier(Arc::new(error))),
+        };
         let gauged = cache.clone();
         blocks.attach_tier(cache.clone(), Box::new(move |bytes| gauged.set_data_size(bytes)));
         // An optional tier that is still being opened is most likely on a drive too.

@@ -10,9 +10,9 @@ use tierstone_blockmgr::fs::Dir;
 use tierstone_btree::Commit;
 
 use super::record::Head;
-use super::segment::{HEADER_LEN, list_from};
+use super::segment::{HEADER_LEN, file_name, list_from};
 use super::window::Window;
-use crate::error::{Error, Result};
+use crate::error::{Error, Lift, Result};
 
 /// How far one generation of the log had got.
 #[derive(Clone, Copy)]
@@ -30,12 +30,24 @@ pub(crate) struct LiveLog {
     pub(super) survey: Survey,
 }
 
+/// The segments from `start` on, but for a last one that is empty. That one is still private to its
+/// writer, who may have been killed.
+fn list_written(dir: &Dir, start: SegmentId) -> Result<Vec<SegmentId>> {
+    let mut ids = list_from(dir, start)?;
+    if let Some(&last) = ids.last().filter(|&&last| last != start)
+        && dir.has_empty(&file_name(last)).lift()?
+    {
+        ids.pop();
+    }
+    Ok(ids)
+}
+
 impl Survey {
     /// Reads the heads of the segments from `start` on.
     pub fn take(dir: &Dir, start: SegmentId) -> Result<Self> {
         let mut survey =
             Self { generation: start.generation, last: Commit::ZERO, vouched: Commit::ZERO };
-        for id in list_from(dir, start)? {
+        for id in list_written(dir, start)? {
             let mut window = match Window::open(dir, id) {
                 // A checkpoint has taken its place, or else the replay will miss it too.
                 Err(Error::Io { cause, .. }) if cause.kind() == ErrorKind::NotFound => continue,
@@ -63,7 +75,7 @@ impl Survey {
 
     /// Opens the segments from `start` on.
     pub fn open(self, dir: &Dir, start: SegmentId) -> Result<LiveLog> {
-        let windows = list_from(dir, start)?.into_iter().map(|id| Window::open(dir, id));
+        let windows = list_written(dir, start)?.into_iter().map(|id| Window::open(dir, id));
         Ok(LiveLog { windows: windows.collect::<Result<_>>()?, survey: self })
     }
 }
