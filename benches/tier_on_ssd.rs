@@ -77,6 +77,8 @@ fn sick(mock: &Path, local: &Path) {
     println!("{:24} in {:.1?}", "closed", start.elapsed());
     assert!(start.elapsed().as_secs() < 5);
     slow_to(0);
+    // The reads that were given up keep the file open, and so the disk mounted, until they end.
+    std::thread::sleep(Duration::from_secs(11));
 }
 
 fn reboot(mock: &Path, local: &Path) {

@@ -21,6 +21,8 @@ pub(crate) enum Event {
     RepeatedMiss,
     /// The OS cache answered a read of a block that the tier lacks.
     Lack,
+    /// The OS cache answered a read that the tier was not told of.
+    Unsampled,
     /// A random number was drawn.
     Dice,
     /// The policy judged a block, or heard of a hit.

@@ -153,7 +153,8 @@ impl Shared {
             if is_sampled && !reads.is_multiple_of(SAMPLED) {
                 return;
             }
-            store.counters.add(Event::OtherUse, if is_sampled { SAMPLED.into() } else { 1 });
+            store.counters.count(Event::OtherUse);
+            store.counters.add(Event::Unsampled, u64::from(is_sampled) * u64::from(SAMPLED - 1));
             self.policy.note_hit(store, &self.backlog);
             if store.refresh(key) {
                 return;

@@ -9,10 +9,11 @@ use std::num::NonZero;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nvcache::os::locks::Mutex;
+use nvcache::os::memory::memory_limit;
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
 /// A read that may not wait can still start a request, and then waits if the disk's queue is full.
@@ -27,6 +28,9 @@ const FETCHES: usize = 8;
 
 /// A fetch that has not arrived by then is taken to have come and gone.
 const LONGEST_FETCH: Duration = Duration::from_millis(500);
+
+/// What one fetch takes, once the whole file is to be brought in.
+const STRETCH: u64 = 256 << 10;
 
 /// Linux 6.5 added it, under one number on all the usual processors.
 const SYS_CACHESTAT: libc::c_long = 451;
@@ -43,6 +47,9 @@ pub(super) struct PageCache {
     /// those that keep their pages under another file, where `cachestat` does not look.
     always_waits: AtomicBool,
     lacks_cachestat: AtomicBool,
+    /// The largest file that the kernel can easily hold, and the bytes asked for by `fetch`.
+    small: u64,
+    asked: AtomicU64,
     /// The last byte of each fetch, and when it began.
     fetches: [Mutex<Option<(u64, Instant)>>; FETCHES],
 }
@@ -50,7 +57,7 @@ pub(super) struct PageCache {
 impl PageCache {
     /// Finds out what the file system can do.
     pub fn new(file: &File) -> Self {
-        let cache = Self::default();
+        let cache = Self { small: memory_limit("/".as_ref()) / 2, ..Self::default() };
         cache.read_at_once(file, &mut [0], 0);
         cache
     }
@@ -75,12 +82,22 @@ impl PageCache {
             arrived.unwrap_or_else(|| self.has(file, last..last + 1))
                 || start.elapsed() > LONGEST_FETCH
         };
+        let asked = self.asked.fetch_add(range.end - range.start, Relaxed);
         let own = FETCH.get().unwrap_or((range.start / 512) as usize % FETCHES);
         FETCH.set(Some(own));
         if let Some(mut last) = self.fetches[own].try_lock()
             && last.as_ref().is_none_or(has_arrived)
         {
-            *last = Some((range.end - 1, Instant::now()));
+            // Once reading elsewhere has moved half as many bytes as the file has, it is time to
+            // bring in all that fits, as the kernel's own reading ahead would have.
+            let size = file.metadata().map_or(u64::MAX, |metadata| metadata.len());
+            let range = match size <= self.small.min(2 * asked) {
+                true => {
+                    range.start / STRETCH * STRETCH..range.end.next_multiple_of(STRETCH).min(size)
+                }
+                false => range,
+            };
+            *last = Some((range.end.saturating_sub(1), Instant::now()));
             let len = NonZero::new(range.end - range.start);
             _ = rustix::fs::fadvise(file, range.start, len, rustix::fs::Advice::WillNeed);
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 /// The least of the host's memory and the limits of this process's cgroups, under the file system
 /// root `root`. Where none can be read it is zero, and no data counts as small.
-pub(crate) fn memory_limit(root: &Path) -> u64 {
+pub fn memory_limit(root: &Path) -> u64 {
     let read = |path: &Path| fs::read_to_string(root.join(path)).unwrap_or_default();
     let mut limits = Vec::from_iter(total_memory(&read("proc/meminfo".as_ref())));
     for line in read("proc/self/cgroup".as_ref()).lines() {

@@ -8,7 +8,7 @@ pub mod aio;
 mod descriptor;
 mod file_system;
 pub mod locks;
-pub(crate) mod memory;
+pub mod memory;
 mod process;
 
 use std::io;

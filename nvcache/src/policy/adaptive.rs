@@ -74,6 +74,7 @@ impl Learning {
     fn is_calm(&mut self, store: &Store, uses: u64) -> bool {
         let counters = &store.counters;
         let frees = counters.total(Event::Invalidation) as f64;
+        let uses = uses + counters.total(Event::Unsampled);
         let excess = frees - counters.lookups() as f64 - uses as f64 / CALM;
         let (allowance, then) = self.unrest;
         self.unrest = ((allowance - (excess - then)).clamp(-1024.0, 64.0), excess);
