@@ -4,7 +4,7 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::SeqCst};
 use std::thread::{self, Thread};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// What it takes to end a rest.
 #[derive(Clone, Copy)]
@@ -23,11 +23,17 @@ pub(crate) struct Alarm {
     /// The least urgency that wakes it.
     wakes_at: AtomicU8,
     closed: AtomicBool,
+    closed_at: OnceLock<Instant>,
 }
 
 impl Alarm {
     pub fn new() -> Self {
-        Self { sleeper: OnceLock::new(), wakes_at: AWAKE.into(), closed: false.into() }
+        Self {
+            sleeper: OnceLock::new(),
+            wakes_at: AWAKE.into(),
+            closed: false.into(),
+            closed_at: OnceLock::new(),
+        }
     }
 
     pub fn ring(&self, urgency: Urgency) {
@@ -48,8 +54,13 @@ impl Alarm {
     }
 
     pub fn close(&self) {
+        self.closed_at.get_or_init(Instant::now);
         self.closed.store(true, SeqCst);
         self.ring(Urgency::Pressing);
+    }
+
+    pub fn has_been_closed_for(&self, time: Duration) -> bool {
+        self.closed_at.get().is_some_and(|closed| closed.elapsed() > time)
     }
 
     pub fn is_closed(&self) -> bool {

@@ -18,7 +18,7 @@ pub enum Condition {
     /// It is.
     #[default]
     Healthy,
-    /// Its reads hang, or take several times as long as those of the store behind it. Every lookup
+    /// It hangs, or its reads take several times as long as those of the store behind it. Every lookup
     /// misses until they are quick again.
     Slow,
     /// Its reads or its writes keep failing, and are left out until they work again.
@@ -46,6 +46,9 @@ const HOPELESS: Duration = Duration::from_millis(15);
 /// No lookup waits longer, unless the store itself is nearly as slow.
 const PATIENCE: Duration = Duration::from_millis(250);
 
+/// Background work on the medium has hung if one step of it takes this long.
+const HUNG: Duration = Duration::from_secs(5);
+
 /// The reads that must fail in a row, and the writes that must fail with no good second between.
 const FAILED_READS: u32 = 8;
 const FAILED_WRITES: u32 = 3;
@@ -62,6 +65,8 @@ pub(crate) struct Health {
     failed_writes: AtomicU32,
     /// A moving average of the time that the store takes to read a block.
     store_nanos: AtomicU64,
+    /// When the present step of background work began.
+    working_since: Mutex<Option<Instant>>,
     window: Mutex<Window>,
     trials: Mutex<Trials>,
 }
@@ -92,6 +97,7 @@ impl Health {
             failed_reads: AtomicU32::new(0),
             failed_writes: AtomicU32::new(0),
             store_nanos: AtomicU64::new(0),
+            working_since: Mutex::new(None),
             window: Mutex::new(Window { start: now, before: [0; 2], slow_in_a_row: 0 }),
             trials: Mutex::new(trials),
         }
@@ -155,6 +161,25 @@ impl Health {
         let slow_in_a_row = if mean > limit { window.slow_in_a_row + 1 } else { 0 };
         *window = Window { start: Instant::now(), before: now, slow_in_a_row };
         if slow_in_a_row >= 3 || mean > limit.max(HOPELESS) {
+            self.stop_reads(Condition::Slow, counters);
+        }
+    }
+
+    /// Does one step of background work, which no lookup times.
+    pub fn watch<R>(&self, step: impl FnOnce() -> R) -> R {
+        *self.working_since.lock() = Some(Instant::now());
+        let result = step();
+        *self.working_since.lock() = None;
+        result
+    }
+
+    pub fn check_for_hang(&self, counters: &Counters) {
+        if self
+            .working_since
+            .try_lock()
+            .and_then(|since| *since)
+            .is_some_and(|since| since.elapsed() > HUNG)
+        {
             self.stop_reads(Condition::Slow, counters);
         }
     }

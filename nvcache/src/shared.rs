@@ -27,8 +27,11 @@ const NAP: Duration = Duration::from_millis(2);
 /// A mapped tier erases its freed blocks once in so many ticks. Most are overwritten before that.
 const TICKS_BETWEEN_BURIALS: usize = 10;
 
-/// The time that a close may spend on freed blocks.
+/// The time that a tick or a close may spend on freed blocks.
 const TIDYING: Duration = Duration::from_secs(1);
+
+/// The time that a close may spend on the blocks that wait.
+const DRAINING: Duration = Duration::from_secs(2);
 
 /// After so many reads from the OS cache that led to no write, a thread tells of only one in
 /// `SAMPLED`, which keeps the tier's cost off the hot path.
@@ -197,6 +200,7 @@ impl Shared {
     }
 
     pub fn stats(&self) -> Stats {
+        self.store.health.check_for_hang(&self.store.counters);
         Stats {
             bytes_per_day: self.policy.bytes_per_day,
             budget_limited: self.policy.is_short(),
@@ -239,15 +243,20 @@ impl Shared {
     /// Restores one zone and writes the waiting blocks. Returns whether there was any such work.
     /// The store counts its own failures, and nothing more can be done about them.
     fn step(&self) -> bool {
-        self.store.restore_next().unwrap_or(true) | self.write_some()
+        let health = &self.store.health;
+        let restore = || health.watch(|| self.store.restore_next().unwrap_or(true));
+        (health.may_read() && restore()) | self.write_some()
     }
 
     fn write_some(&self) -> bool {
         let store = &self.store;
         let undo = |key| _ = store.forget(key);
         let write = |entry: &Entry<_>| match store.health.may_write() {
-            true => _ = store.next_writer().insert(entry),
             false => store.counters.count(Event::DroppedSick),
+            true if self.alarm.has_been_closed_for(DRAINING) => {
+                store.counters.count(Event::DroppedBusy)
+            }
+            true => _ = store.health.watch(|| store.next_writer().insert(entry)),
         };
         self.backlog.drain(write, undo)
     }
@@ -255,12 +264,14 @@ impl Shared {
     fn tick(&self, on_request: bool) {
         let store = &self.store;
         self.policy.tick(store, &self.backlog);
-        _ = store.writer().write_back();
+        _ = store.health.watch(|| store.writer().write_back());
         store.check_health(on_request);
         let ticks = self.ticks.fetch_add(1, Relaxed) + 1;
         let is_due = !on_request && ticks.is_multiple_of(TICKS_BETWEEN_BURIALS);
         if store.health.may_write() && (store.has_summaries() || is_due) {
-            store.tidy(ticks);
+            let started = Instant::now();
+            let goes_on = || on_request || started.elapsed() < TIDYING && !self.alarm.is_closed();
+            store.health.watch(|| store.tidy(ticks, goes_on));
         }
     }
 
@@ -284,6 +295,7 @@ impl Shared {
         let verdict = if !store.health.may_write() {
             Err(Event::DroppedSick)
         } else if !is_memory && !self.backlog.has_room_for(block) {
+            store.health.check_for_hang(&store.counters);
             Err(Event::DroppedBusy)
         } else {
             self.policy.judge((store, &self.backlog), key, block.len(), origin)

@@ -10,8 +10,10 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
+use nvcache::os::Unshared;
 use nvcache::os::locks::Mutex;
 use nvcache::os::memory::memory_limit;
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
@@ -50,6 +52,8 @@ pub(super) struct PageCache {
     /// The largest file that the kernel can easily hold, and the bytes asked for by `fetch`.
     small: u64,
     asked: AtomicU64,
+    /// The file, opened again. A child that is forked while the first is mapped would keep its locks.
+    without_locks: OnceLock<Option<Unshared>>,
     /// The last byte of each fetch, and when it began.
     fetches: [Mutex<Option<(u64, Instant)>>; FETCHES],
 }
@@ -136,7 +140,10 @@ impl PageCache {
         }
         let mut options = memmap2::MmapOptions::new();
         let options = options.offset(pages.start).len((count * page) as usize);
-        let Ok(map) = options.map_raw_read_only(file) else { return true };
+        let reopen = || File::open(format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let file = self.without_locks.get_or_init(|| Unshared::open(reopen).ok());
+        let map = file.as_ref().map(|file| options.map_raw_read_only(file.get()?));
+        let Some(Ok(map)) = map else { return true };
         let mut flags = vec![0; count as usize];
         // SAFETY: the range is our own mapping, which is not accessed, and `flags` has a byte for
         // each of its pages.

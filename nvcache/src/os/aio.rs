@@ -9,7 +9,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -158,11 +158,17 @@ const ALIGN: usize = 4096;
 struct Lanes {
     lanes: Box<[Lane]>,
     extra: Box<AtomicUsize>,
+    /// How many lanes have a read that was given up.
+    stuck: Box<AtomicUsize>,
 }
 
 impl Default for Lanes {
     fn default() -> Self {
-        Self { lanes: (0..MOST_LANES).map(|_| Lane::default()).collect(), extra: Box::default() }
+        Self {
+            lanes: (0..MOST_LANES).map(|_| Lane::default()).collect(),
+            extra: Box::default(),
+            stuck: Box::default(),
+        }
     }
 }
 
@@ -179,6 +185,8 @@ struct Reading {
     under_way: usize,
     /// What it has taken of the extra reads.
     extra: usize,
+    /// The file whose read it has given up, until that has ended.
+    stuck_on: Option<RawFd>,
 }
 
 /// Reads `ranges` of a file that is open for direct I/O, and gives `take` their bytes, end to end.
@@ -186,46 +194,89 @@ struct Reading {
 /// started this way without waiting.
 pub(crate) fn read_within(
     file: &File,
-    mut ranges: &[Range<u64>],
+    ranges: &[Range<u64>],
     patience: Duration,
     take: impl FnOnce(&[u8]),
 ) -> io::Result<()> {
-    let (Lanes { lanes, extra }, first, now) = (LANES.get(), thread_number(), Instant::now());
+    let (all @ Lanes { lanes, stuck, .. }, first) = (LANES.get(), thread_number());
+    let lock = |lane: &'static Lane| {
+        let mut reading = lane.0.try_lock()?;
+        reading.reclaim(all);
+        Some(reading)
+    };
+    // More reads could fill the queue of a drive that hangs, and starting one would then hang too.
+    if stuck.load(Relaxed) > 0
+        && lanes.iter().filter_map(lock).any(|it| it.stuck_on == Some(file.as_raw_fd()))
+    {
+        return Err(io::ErrorKind::WouldBlock.into());
+    }
     let free = |n: usize| {
-        let mut reading = lanes[n % MOST_LANES].0.try_lock()?;
+        let mut reading = lock(&lanes[n % MOST_LANES]).filter(|reading| reading.under_way == 0)?;
         let context = (*reading.context.get_or_insert_with(|| new_context(LANE_DEPTH)))?;
-        _ = reading.wait(context, now, extra);
-        (reading.under_way == 0).then_some((reading, context))
+        Some((reading, context))
     };
     let (mut reading, context) =
         (first..first + MOST_LANES).find_map(free).ok_or(io::ErrorKind::WouldBlock)?;
-
-    let len = ranges.iter().map(|range| range.end - range.start).sum::<u64>() as usize;
-    if reading.buffer.len() < len + ALIGN {
-        reading.buffer = vec![0; len.next_power_of_two().min(len.max(KEPT_BUFFER)) + ALIGN];
+    let outcome =
+        reading.read(context, file, ranges, Instant::now() + patience, &all.extra).map(take);
+    if reading.under_way > 0 {
+        reading.stuck_on = Some(file.as_raw_fd());
+        stuck.fetch_add(1, Relaxed);
     }
-    let skip = reading.buffer.as_ptr().addr().wrapping_neg() % ALIGN;
-    let mut at = skip;
-    while !ranges.is_empty() {
-        let wanted = ranges.len().min(LANE_DEPTH) - 1;
-        let grant = |taken: usize| wanted.min(MOST_EXTRA - taken);
-        let more = |taken| (grant(taken) > 0).then_some(taken + grant(taken));
-        reading.extra = extra.fetch_update(Relaxed, Relaxed, more).map_or(0, grant);
-        let some = ranges.split_off(..=reading.extra).expect("no more were granted than wanted");
-        let all_started = reading.start(context, file, some, &mut at);
-        reading.wait(context, now + patience, extra)?;
-        if !all_started {
-            return Err(io::ErrorKind::WouldBlock.into());
-        }
-    }
-    take(&reading.buffer[skip..at]);
-    if len > KEPT_BUFFER {
-        reading.buffer = Vec::new();
-    }
-    Ok(())
+    reading.shrink();
+    outcome
 }
 
 impl Reading {
+    /// Looks whether the reads that it has given up have ended.
+    fn reclaim(&mut self, lanes: &Lanes) {
+        if let (Some(_), Some(Some(context))) = (self.stuck_on, self.context) {
+            _ = self.wait(context, Instant::now(), &lanes.extra);
+            if self.under_way == 0 {
+                self.stuck_on = None;
+                lanes.stuck.fetch_sub(1, Relaxed);
+                self.shrink();
+            }
+        }
+    }
+
+    fn shrink(&mut self) {
+        if self.under_way == 0 && self.buffer.len() > KEPT_BUFFER + ALIGN {
+            self.buffer = Vec::new();
+        }
+    }
+
+    /// No read may be under way.
+    fn read(
+        &mut self,
+        context: c_ulong,
+        file: &File,
+        mut ranges: &[Range<u64>],
+        deadline: Instant,
+        extra: &AtomicUsize,
+    ) -> io::Result<&[u8]> {
+        assert_eq!(self.under_way, 0);
+        let len = ranges.iter().map(|range| range.end - range.start).sum::<u64>() as usize;
+        if self.buffer.len() < len + ALIGN {
+            self.buffer = vec![0; len.next_power_of_two().min(len.max(KEPT_BUFFER)) + ALIGN];
+        }
+        let skip = self.buffer.as_ptr().addr().wrapping_neg() % ALIGN;
+        let mut at = skip;
+        while !ranges.is_empty() {
+            let wanted = ranges.len().min(LANE_DEPTH) - 1;
+            let grant = |taken: usize| wanted.min(MOST_EXTRA - taken);
+            let more = |taken| (grant(taken) > 0).then_some(taken + grant(taken));
+            self.extra = extra.fetch_update(Relaxed, Relaxed, more).map_or(0, grant);
+            let some = ranges.split_off(..=self.extra).expect("no more were granted than wanted");
+            let all_started = self.start(context, file, some, &mut at);
+            self.wait(context, deadline, extra)?;
+            if !all_started {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+        }
+        Ok(&self.buffer[skip..at])
+    }
+
     /// Starts to read into the buffer from `at` on, and moves that past the reads.
     fn start(
         &mut self,

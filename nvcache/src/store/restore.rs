@@ -95,6 +95,9 @@ impl Writer<'_> {
     fn restore(&mut self, zone: usize) -> io::Result<()> {
         let store = self.store;
         let used = if store.has_summaries() { self.read_list(zone) } else { self.search(zone) };
+        if store.rules.contents == Contents::Blocks {
+            store.health.note_read(used.is_ok(), &store.counters);
+        }
         if !matches!(used, Ok(true)) {
             self.zones.blank.push(zone);
         }

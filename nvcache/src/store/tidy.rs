@@ -13,13 +13,14 @@ use super::{Store, Writer};
 const ROUND: (usize, usize) = (1 << 16, 256);
 
 impl Store {
-    /// Puts right some of the zones where freed blocks are over a quarter of the live ones.
-    pub fn tidy(&self, round: usize) {
+    /// Puts right some of the zones where freed blocks are over a quarter of the live ones, for as
+    /// long as it `goes_on`.
+    pub fn tidy(&self, round: usize, goes_on: impl Fn() -> bool) {
         let (zones, index) = (self.geometry.zones(), &self.index);
         let some =
             (0..zones.min(ROUND.0)).map(|n| (round.wrapping_mul(ROUND.0) % zones + n) % zones);
         let due = some.filter(|&zone| index.freed(zone) > index.live(zone) / 4);
-        _ = due.take(ROUND.1).try_for_each(|zone| self.tidy_zone(zone));
+        _ = due.take(ROUND.1).take_while(|_| goes_on()).try_for_each(|zone| self.tidy_zone(zone));
     }
 
     /// Puts right every zone that there is time for, the worst first.

@@ -113,6 +113,55 @@ fn an_ssd_that_hangs_holds_up_neither_lookups_nor_a_close() {
 }
 
 #[test]
+fn an_ssd_that_hangs_is_reported_though_no_lookup_reaches_it() {
+    let scratch = Scratch::new();
+    let (_, cache, ailment) = warm(&scratch);
+    ailment.hangs.store(true, Relaxed);
+    until(&cache, Condition::Slow, |id| {
+        if !has(&cache, CACHED + id, LEN) {
+            cache.admit(key(CACHED + id), &block(CACHED + id, LEN));
+        }
+        sleep(Duration::from_millis(10));
+    });
+    ailment.hangs.store(false, Relaxed);
+    until_it_heals_by_itself(&cache);
+}
+
+#[test]
+fn a_close_gives_up_the_waiting_blocks_that_a_slow_ssd_has_no_time_for() {
+    let scratch = Scratch::new();
+    let (tier, ailment) = ailing(scratch.tier(Medium::Ssd, 4 * MIB));
+    let cache = open(&tier);
+    ailment.millis.store(100, Relaxed);
+    (0..CACHED).for_each(|id| cache.admit(key(id), &block(id, LEN)));
+    assert!(cache.stats().backlog_bytes > CACHED / 2 * LEN as u64);
+    drop(cache);
+    ailment.millis.store(0, Relaxed);
+    let cache = open(&tier);
+    assert!(cache.stats().blocks < CACHED / 2, "{:?}", cache.stats());
+}
+
+#[test]
+fn failing_reads_pause_a_restart_instead_of_emptying_the_tier() {
+    let scratch = Scratch::new();
+    let plain = scratch.tier(Medium::Ssd, 4 * MIB);
+    replay(&open(&plain), 0..30 * CACHED);
+    let (all, fails) = (open(&plain).stats().blocks, Arc::new(AtomicBool::new(true)));
+    let own = Arc::clone(&fails);
+    let tier = lab::hooked(plain, move |access, perform| match access {
+        Access::Read { offset: 1.., .. } if own.load(Relaxed) => {
+            Err(std::io::Error::other("reset"))
+        }
+        _ => perform(),
+    });
+    let cache = tier.open(Backing::Direct).unwrap();
+    until(&cache, Condition::Failing, |_| sleep(Duration::from_millis(1)));
+    fails.store(false, Relaxed);
+    (0..3).for_each(|_| cache.settle());
+    assert!(cache.stats().blocks > all / 2, "{:?}", cache.stats());
+}
+
+#[test]
 fn reads_that_keep_failing_are_given_up_before_they_have_emptied_the_tier() {
     let scratch = Scratch::new();
     let (_, cache, ailment) = warm(&scratch);
