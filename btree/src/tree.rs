@@ -185,7 +185,12 @@ impl Tree {
         self.writer.target(key)
     }
 
-    /// Adds a version to `commit`, which is not yet published. `target` was found for this very key.
+    /// Like [`Tree::target`]. The result also serves the later keys below `end`.
+    pub fn target_with_end(&self, key: &[u8], end: &mut Key) -> Result<Target> {
+        self.writer.target_with_end(key, end)
+    }
+
+    /// Adds a version to `commit`, which is not yet published. `target` was found for this key.
     /// Returns the leaf if it wants [`Tree::shrink_overlay`] afterwards.
     #[inline]
     pub fn write(
@@ -206,6 +211,16 @@ impl Tree {
     /// Shrinks a large overlay, in memory or by reconciling it. It waits for no other thread.
     pub fn shrink_overlay(&self, target: &Target) -> Result<()> {
         self.scheduler.shrink_overlay(self.writer.node(target).leaf())
+    }
+
+    /// Shrinks the overlays that one commit has made large. If they are many and memory is plentiful,
+    /// that is left to maintenance.
+    pub fn shrink_overlays(&self, targets: Vec<Target>) -> Result<()> {
+        match self.scheduler.postpone(targets.iter().map(|target| self.writer.node(target).leaf()))
+        {
+            true => Ok(()),
+            false => targets.into_iter().try_for_each(|target| self.shrink_overlay(&target)),
+        }
     }
 
     /// Deletes sorted, disjoint ranges as part of `commit`, which is not yet published.

@@ -8,7 +8,7 @@ use crate::cache::{Cache, Parts};
 use crate::memory::{Memory, Shared};
 use crate::mvcc::Mvcc;
 use crate::node::{Change, Node, Nodes, Side, resident_leaf};
-use crate::page::{Commit, LARGEST_INLINE};
+use crate::page::{Commit, Key, KeyRange, LARGEST_INLINE};
 
 /// The leaf that a write will go to. Holding it keeps the way there in memory.
 pub struct Target {
@@ -61,6 +61,13 @@ impl Writer {
     pub fn target(&self, key: &[u8]) -> Result<Target> {
         self.memory.look_ahead();
         Ok(Target { node: self.leaf_to_write(key)?, tree: self.id() })
+    }
+
+    pub fn target_with_end(&self, key: &[u8], end: &mut Key) -> Result<Target> {
+        let mut range = KeyRange::all();
+        let node = self.cache.locate(self.nodes.top(), key, Side::At, Some(&mut range))?;
+        *end = range.end;
+        Ok(Target { node, tree: self.id() })
     }
 
     #[inline]

@@ -18,8 +18,8 @@ use super::plan::Goal;
 use super::shrink::{self, Remedy};
 use crate::cache::Slowness;
 use crate::config::Config;
-use crate::memory::{Gauge, Shared};
-use crate::node::{Inner, Leaf, Node};
+use crate::memory::{Gauge, Ref, Shared};
+use crate::node::{Inner, Leaf, Node, resident_leaf};
 use crate::page::{Commit, Key};
 use crate::signal::Signal;
 
@@ -35,6 +35,10 @@ const SAMPLED_LEAVES: usize = 16;
 /// A snapshot that merely slows reads gets this many times as long before it is frozen.
 const LENIENCE: u32 = 10;
 
+/// A commit shrinks up to so many overlays itself, and so many more may wait for maintenance.
+const SHRUNK_AT_ONCE: usize = 4;
+const MOST_POSTPONED: usize = 4096;
+
 /// Decides when leaves are reconciled.
 pub(crate) struct Scheduler {
     config: Config,
@@ -42,6 +46,8 @@ pub(crate) struct Scheduler {
     hand: CachePadded<Mutex<Hand>>,
     /// Set when a snapshot keeps versions in memory that slow reads.
     held_back: AtomicBool,
+    /// A key of each large overlay that maintenance has yet to shrink.
+    postponed: Mutex<Vec<Key>>,
     stalls: CachePadded<AtomicU64>,
     stall_micros: AtomicU64,
     needs_maintenance: Arc<Signal>,
@@ -77,6 +83,7 @@ impl Scheduler {
             permits: Default::default(),
             hand: CachePadded::default(),
             held_back: AtomicBool::new(false),
+            postponed: Mutex::default(),
             stalls: CachePadded::default(),
             stall_micros: AtomicU64::new(0),
             needs_maintenance,
@@ -102,6 +109,32 @@ impl Scheduler {
     /// Shrinks a large overlay. It never waits for another thread's work.
     pub fn shrink_overlay(&self, leaf: &Leaf) -> Result<()> {
         self.apply(shrink::after_write(self.below(), leaf))
+    }
+
+    /// Leaves the shrinking of these overlays to maintenance, unless it returns false.
+    pub fn postpone<'a>(&self, leaves: impl ExactSizeIterator<Item = &'a Leaf>) -> bool {
+        let budget = self.below().budget();
+        if leaves.len() <= SHRUNK_AT_ONCE || budget.get(Gauge::Dirty) > budget.dirty_trigger() {
+            return false;
+        }
+        let mut postponed = self.postponed.lock();
+        let has_room = postponed.len() + leaves.len() <= MOST_POSTPONED;
+        if has_room {
+            let overlays = leaves.filter_map(|leaf| leaf.overlay.get(&self.below().memory.pin()));
+            // Long keys would take memory that no budget counts.
+            postponed
+                .extend(overlays.map(|overlay| overlay.first_key()).filter(|key| key.len() <= 256));
+            self.needs_maintenance.raise();
+        }
+        has_room
+    }
+
+    /// Shrinks one of those, and returns whether there was any.
+    fn shrink_postponed(&self) -> Result<bool> {
+        let Some(key) = self.postponed.lock().pop() else { return Ok(false) };
+        let leaf = resident_leaf(self.below().nodes.top(), &key, &self.below().memory.pin())
+            .map(Ref::share);
+        leaf.map_or(Ok(()), |node| self.shrink_overlay(node.leaf())).map(|()| true)
     }
 
     /// Removes what has slowed scans, unless that is under way.
@@ -307,7 +340,7 @@ impl Scheduler {
                 }
             } else if let Some(key) = self.below().cache.take_costly_parent() {
                 self.reconciler.merge_for_readers(&key)?;
-            } else {
+            } else if !self.shrink_postponed()? {
                 return Ok(waiting);
             }
             self.below().cache.make_room();

@@ -188,8 +188,8 @@ impl Committer {
         if let Some(appended) = appended {
             appended.look_ahead();
         }
-        for target in overgrown {
-            self.in_background(self.tree.shrink_overlay(&target).lift());
+        if !overgrown.is_empty() {
+            self.in_background(self.tree.shrink_overlays(overgrown).lift());
         }
         self.in_background(self.back_pressure.after_commit(weight));
         self.tree.release_memory_of(size);

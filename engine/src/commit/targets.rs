@@ -42,16 +42,24 @@ impl Targets {
         let mut targets =
             Self { leaves: SmallVec::new(), next: 0, disk_cost: 0, overgrown: Vec::new() };
         let (mut cuts, mut bytes, mut disk_cost) = (Vec::new(), 0, 0);
+        // Where the last leaf ends, once it has had enough rows to make that worth finding.
+        let mut end = Key::new();
         for row in rows.iter() {
-            let target = tree.target(row.key).lift()?;
-            let cost = target.disk_cost(row.value_len());
-            match targets.leaves.last_mut() {
-                Some((last, count)) if last.same_leaf(&target) => *count += 1,
-                _ => {
-                    targets.leaves.push((target, 1));
+            if end.is_empty() || row.key >= &end[..] {
+                end.clear();
+                let target = match targets.leaves.last() {
+                    Some((_, 2..)) => tree.target_with_end(row.key, &mut end),
+                    _ => tree.target(row.key),
+                };
+                let target = target.lift()?;
+                if !targets.leaves.last().is_some_and(|(last, _)| last.same_leaf(&target)) {
+                    targets.leaves.push((target, 0));
                     (bytes, disk_cost) = (0, 0);
                 }
             }
+            let (target, count) = targets.leaves.last_mut().expect("the row has a leaf");
+            let cost = target.disk_cost(row.value_len());
+            *count += 1;
             if bytes > MOST_FOR_A_LEAF {
                 cuts.push(Key::from_slice(row.key));
                 bytes = 0;
@@ -75,7 +83,7 @@ impl Targets {
         Ok(())
     }
 
-    /// Lets go of the leaves, but for those that want [`Tree::shrink_overlay`].
+    /// Lets go of the leaves, but for those that want [`Tree::shrink_overlays`].
     #[inline]
     pub fn take_overgrown(&mut self) -> Vec<Target> {
         self.leaves.clear();

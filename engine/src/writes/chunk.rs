@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 use tierstone_blockmgr::Buffer;
 use tierstone_btree::{Key, KeyRange, Slice};
 
+use super::heads::Heads;
 use super::row::Row;
 
 /// The bytes of rows in a chunk that has several.
@@ -29,6 +30,7 @@ pub(super) struct Chunk {
     live: usize,
     /// Where each row starts, in key order.
     starts: SmallVec<[u32; 4]>,
+    heads: Heads,
     /// How many rows have a value.
     pub values: usize,
 }
@@ -45,6 +47,12 @@ fn room_for(bytes: usize) -> usize {
     (bytes + (bytes / 4).max(bytes.min(1 << 10))).clamp(bytes, FULL.max(bytes))
 }
 
+#[inline]
+fn key_at(bytes: &[u8], start: u32) -> &[u8] {
+    let row = &bytes[start as usize..];
+    &row[HEAD..][..u16::from_ne_bytes([row[0], row[1]]).into()]
+}
+
 impl Clone for Chunk {
     fn clone(&self) -> Self {
         self.copy(0..self.len(), 0)
@@ -53,7 +61,14 @@ impl Clone for Chunk {
 
 impl Chunk {
     fn with_room(bytes: usize) -> Self {
-        Self { bytes: Slice::zeroed(bytes), used: 0, live: 0, starts: SmallVec::new(), values: 0 }
+        Self {
+            bytes: Slice::zeroed(bytes),
+            used: 0,
+            live: 0,
+            starts: SmallVec::new(),
+            heads: Heads::default(),
+            values: 0,
+        }
     }
 
     pub fn of(row: Row) -> Self {
@@ -62,12 +77,22 @@ impl Chunk {
         chunk
     }
 
+    /// Has the rows' heads fetched together, for a reader of all of them.
+    #[inline]
+    pub fn prefetch(&self) {
+        std::hint::black_box(
+            self.starts.iter().fold(0, |sum, &start| sum ^ self.bytes[start as usize]),
+        );
+    }
+
     /// Some of its rows, with room for `more` bytes.
     fn copy(&self, rows: Range<usize>, more: usize) -> Self {
+        self.prefetch();
         let size: usize = rows.clone().map(|i| packed_size(self.row(i))).sum();
         let mut copy = Self::with_room(room_for(size + more));
         copy.starts.reserve_exact(rows.len() + rows.len() / 4);
-        rows.enumerate().for_each(|(at, i)| copy.put(at, self.row(i)));
+        rows.enumerate().for_each(|(at, i)| copy.store(at, self.row(i)));
+        copy.heads = Heads::of(copy.len(), |i| key_at(&copy.bytes, copy.starts[i]));
         copy
     }
 
@@ -77,17 +102,12 @@ impl Chunk {
     }
 
     #[inline]
-    fn key_at(&self, start: u32) -> &[u8] {
-        let row = &self.bytes[start as usize..];
-        &row[HEAD..][..u16::from_ne_bytes([row[0], row[1]]).into()]
-    }
-
-    #[inline]
     pub fn row(&self, i: usize) -> Row<'_> {
         let number = |bytes: &[u8]| {
             u32::from_ne_bytes(*bytes.first_chunk().expect("it was written")) as usize
         };
-        let (row, key) = (&self.bytes[self.starts[i] as usize..], self.key_at(self.starts[i]));
+        let (row, key) =
+            (&self.bytes[self.starts[i] as usize..], key_at(&self.bytes, self.starts[i]));
         let (value, rest) = row[HEAD + key.len()..].split_at(number(&row[3..]));
         let patched = (row[2] == PATCHED).then(|| (number(rest), number(&rest[4..])));
         Row { key, value: (row[2] != DELETED).then_some(value), patched }
@@ -95,7 +115,7 @@ impl Chunk {
 
     #[inline]
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        self.starts.binary_search_by(|&start| self.key_at(start).cmp(key))
+        self.heads.search(key, self.len(), |i| key_at(&self.bytes, self.starts[i]))
     }
 
     /// The first row from `key` on.
@@ -108,8 +128,14 @@ impl Chunk {
         self.rank(&range.start)..self.rank(&range.end)
     }
 
-    /// Makes `row` the one at `at`, and moves to a larger allocation if need be.
+    /// Makes `row` the one at `at`.
     fn put(&mut self, at: usize, row: Row) {
+        self.store(at, row);
+        self.heads.insert(at, self.starts.len(), |i| key_at(&self.bytes, self.starts[i]));
+    }
+
+    /// The same, but for the heads. It moves to a larger allocation if need be.
+    fn store(&mut self, at: usize, row: Row) {
         let size = packed_size(row);
         if self.used + size > self.bytes.len() {
             if self.used == self.live {
@@ -146,6 +172,7 @@ impl Chunk {
             (self.live, self.values) =
                 (self.live - packed_size(row), self.values - usize::from(row.value.is_some()));
         }
+        self.heads.remove(rows.clone());
         self.starts.drain(rows);
         if self.live == 0 && self.bytes.len() > FULL {
             *self = Self::with_room(0);

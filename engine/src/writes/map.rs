@@ -1,5 +1,6 @@
 //! Sorted rows, as a B-tree whose clones share their nodes. A change copies the shared ones on its way.
 
+use std::ops::RangeInclusive;
 use std::slice;
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use smallvec::SmallVec;
 use tierstone_btree::{Key, KeyRange};
 
 use super::chunk::Chunk;
+use super::heads::Heads;
 use super::row::Row;
 
 const MOST_CHILDREN: usize = 32;
@@ -17,16 +19,58 @@ type Child = (Key, Arc<Node>);
 #[derive(Clone)]
 enum Node {
     Chunk(Chunk),
-    /// Its children, and how many rows under them have a value.
-    Branch(Vec<Child>, usize),
+    Branch(Branch),
 }
 
-#[inline]
-fn route(children: &[Child], key: &[u8]) -> usize {
-    // Keys often come in order.
-    match children {
-        [.., (last, _)] if &last[..] <= key => children.len() - 1,
-        _ => children[1..].partition_point(|(start, _)| &start[..] <= key),
+#[derive(Clone)]
+struct Branch {
+    children: Vec<Child>,
+    /// Those of all the children but the first.
+    heads: Heads,
+    /// How many rows under it have a value.
+    values: usize,
+}
+
+fn heads_of(children: &[Child]) -> Heads {
+    Heads::of(children.len().saturating_sub(1), |i| &children[i + 1].0)
+}
+
+impl Branch {
+    fn new(children: Vec<Child>) -> Self {
+        let values = children.iter().map(|(_, child)| child.values()).sum();
+        Self { heads: heads_of(&children), children, values }
+    }
+
+    #[inline]
+    fn route(&self, key: &[u8]) -> usize {
+        let found = self.heads.search(key, self.children.len() - 1, |i| &self.children[i + 1].0);
+        found.map_or_else(|after| after, |at| at + 1)
+    }
+
+    /// The places of the children that may have keys in `range`.
+    fn touched(&self, range: &KeyRange) -> RangeInclusive<usize> {
+        self.route(&range.start)..=self.route(&range.end)
+    }
+
+    /// See [`Node::insert`].
+    fn insert(&mut self, row: Row, replaced: &mut Option<(usize, bool)>) -> Vec<Child> {
+        let at = self.route(row.key);
+        let Self { children, heads, values } = self;
+        let mut parts = Arc::make_mut(&mut children[at].1).insert(row, replaced);
+        *values += usize::from(row.value.is_some());
+        *values -= usize::from(replaced.is_some_and(|(_, had_value)| had_value));
+        if parts.is_empty() {
+            return parts;
+        }
+        children.splice(at + 1..at + 1, parts.drain(..));
+        if children.len() > MOST_CHILDREN {
+            let right = Self::new(children.split_off(children.len() / 2));
+            children.shrink_to(MOST_CHILDREN);
+            *values -= right.values;
+            parts.push((right.children[0].0.clone(), Arc::new(Node::Branch(right))));
+        }
+        *heads = heads_of(children);
+        parts
     }
 }
 
@@ -38,22 +82,17 @@ pub(crate) struct Amount {
 }
 
 impl Node {
-    fn branch(children: Vec<Child>) -> Self {
-        let values = children.iter().map(|(_, child)| child.values()).sum();
-        Self::Branch(children, values)
-    }
-
     fn values(&self) -> usize {
         match self {
             Self::Chunk(chunk) => chunk.values,
-            Self::Branch(_, values) => *values,
+            Self::Branch(branch) => branch.values,
         }
     }
 
     fn is_empty(&self) -> bool {
         match self {
             Self::Chunk(chunk) => chunk.len() == 0,
-            Self::Branch(children, _) => children.is_empty(),
+            Self::Branch(branch) => branch.children.is_empty(),
         }
     }
 
@@ -73,24 +112,7 @@ impl Node {
                     .map(|(start, part)| (start, Arc::new(Self::Chunk(part))))
                     .collect()
             }
-            Self::Branch(children, values) => {
-                let at = route(children, row.key);
-                let parts = Arc::make_mut(&mut children[at].1).insert(row, replaced);
-                *values += usize::from(row.value.is_some());
-                *values -= usize::from(replaced.is_some_and(|(_, had_value)| had_value));
-                if parts.is_empty() {
-                    return parts;
-                }
-                children.splice(at + 1..at + 1, parts);
-                if children.len() <= MOST_CHILDREN {
-                    return Vec::new();
-                }
-                let right = children.split_off(children.len() / 2);
-                children.shrink_to(MOST_CHILDREN);
-                let (start, right) = (right[0].0.clone(), Self::branch(right));
-                *values -= right.values();
-                vec![(start, Arc::new(right))]
-            }
+            Self::Branch(branch) => branch.insert(row, replaced),
         }
     }
 
@@ -101,13 +123,14 @@ impl Node {
                 removed.rows += rows.len();
                 removed.bytes += chunk.remove(rows) as u64;
             }
-            Self::Branch(children, _) => {
-                let touched = route(children, &range.start)..=route(children, &range.end);
+            Self::Branch(branch) => {
+                let (touched, mut children) =
+                    (branch.touched(range), std::mem::take(&mut branch.children));
                 children[touched]
                     .iter_mut()
                     .for_each(|(_, child)| Arc::make_mut(child).remove(range, removed));
                 children.retain(|(_, child)| !child.is_empty());
-                *self = Self::branch(std::mem::take(children));
+                *branch = Branch::new(children);
             }
         }
     }
@@ -121,9 +144,8 @@ fn find_value(node: &Arc<Node>, range: &KeyRange, backward: bool) -> Option<Plac
             let at = if backward { rows.next_back() } else { rows.next() }?;
             Some(Place { node: node.clone(), at })
         }
-        Node::Branch(children, _) => {
-            let touched =
-                children[route(children, &range.start)..=route(children, &range.end)].iter();
+        Node::Branch(branch) => {
+            let touched = branch.children[branch.touched(range)].iter();
             let mut found = touched.filter_map(|(_, child)| find_value(child, range, backward));
             if backward { found.next_back() } else { found.next() }
         }
@@ -132,8 +154,11 @@ fn find_value(node: &Arc<Node>, range: &KeyRange, backward: bool) -> Option<Plac
 
 fn drain(node: Arc<Node>, take: &mut impl FnMut(Row)) {
     match &*node {
-        Node::Chunk(chunk) => (0..chunk.len()).for_each(|at| take(chunk.row(at))),
-        Node::Branch(children, _) => {
+        Node::Chunk(chunk) => {
+            chunk.prefetch();
+            (0..chunk.len()).for_each(|at| take(chunk.row(at)));
+        }
+        Node::Branch(Branch { children, .. }) => {
             let children = Vec::from_iter(children.iter().map(|(_, child)| child.clone()));
             drop(node);
             children.into_iter().for_each(|child| drain(child, take));
@@ -210,7 +235,7 @@ impl RowMap {
         loop {
             match node {
                 Node::Chunk(chunk) => return Some(chunk.row(chunk.search(key).ok()?)),
-                Node::Branch(children, _) => node = &children[route(children, key)].1,
+                Node::Branch(branch) => node = &branch.children[branch.route(key)].1,
             }
         }
     }
@@ -228,8 +253,8 @@ impl RowMap {
                 Node::Chunk(chunk) => {
                     break (chunk, if key.is_empty() { 0 } else { chunk.rank(key) });
                 }
-                Node::Branch(children, _) => {
-                    let at = route(children, key);
+                Node::Branch(branch @ Branch { children, .. }) => {
+                    let at = branch.route(key);
                     later.push(children[at + 1..].iter());
                     node = &children[at].1;
                 }
@@ -244,7 +269,10 @@ impl RowMap {
                     return Some(chunk.row(*at - 1));
                 }
                 match later.last_mut()?.next() {
-                    Some((_, next)) => place = Some(descend(next, &[], &mut later)),
+                    Some((_, next)) => {
+                        place = Some(descend(next, &[], &mut later))
+                            .inspect(|(chunk, _)| chunk.prefetch());
+                    }
                     None => drop(later.pop()),
                 }
             }
@@ -258,9 +286,9 @@ impl RowMap {
             None => Arc::new(Node::Chunk(Chunk::of(row))),
             Some(mut root) => match Arc::make_mut(&mut root).insert(row, &mut replaced) {
                 parts if parts.is_empty() => root,
-                parts => {
-                    Arc::new(Node::branch([(Key::new(), root)].into_iter().chain(parts).collect()))
-                }
+                parts => Arc::new(Node::Branch(Branch::new(
+                    [(Key::new(), root)].into_iter().chain(parts).collect(),
+                ))),
             },
         });
         let replaced = replaced.map(|(size, _)| size as u64);
@@ -310,7 +338,7 @@ mod tests {
         match &**node {
             _ if Arc::strong_count(node) > 1 => 0,
             Node::Chunk(_) => 1,
-            Node::Branch(children, _) => {
+            Node::Branch(Branch { children, .. }) => {
                 1 + children.iter().map(|(_, child)| unshared(child)).sum::<usize>()
             }
         }

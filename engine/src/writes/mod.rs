@@ -9,6 +9,7 @@
 //! copies a few KiB. Rows take little more than their bytes.
 
 mod chunk;
+mod heads;
 mod map;
 mod range_set;
 mod row;
