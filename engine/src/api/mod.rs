@@ -14,6 +14,7 @@ mod bounds;
 mod db;
 mod default_table;
 mod draft;
+mod edges;
 mod handle;
 mod keys;
 mod merge;

@@ -80,12 +80,12 @@ macro_rules! reads {
 
             /// The row with the lowest key.
             pub fn first(&self $(, $table: &Table)?) -> Result<Option<(Bytes, Bytes)>> {
-                self.scan($($table,)? ..).next().transpose()
+                self.view($($table)?)?.edge(false)
             }
 
             /// The row with the highest key.
             pub fn last(&self $(, $table: &Table)?) -> Result<Option<(Bytes, Bytes)>> {
-                self.scan($($table,)? ..).next_back().transpose()
+                self.view($($table)?)?.edge(true)
             }
 
             /// The exact number of rows. It scans all the keys, so see also [`estimate`](Self::estimate).

@@ -10,6 +10,7 @@ use tierstone_btree::{Snapshot, patch};
 
 use super::bounds::KeyBounds;
 use super::draft::Draft;
+use super::edges::Edges;
 use super::handle::Handle;
 use super::own::{ReadSet, Shadows};
 use super::pending::Pending;
@@ -45,6 +46,7 @@ use crate::writes::Row;
 pub struct Transaction {
     snapshot: Local<Snapshot>,
     shadows: OnceLock<Arc<Shadows>>,
+    edges: OnceLock<Local<Box<Edges>>>,
     /// What it has read, if it is serializable.
     reads: Option<Arc<ReadSet>>,
     draft: Draft,
@@ -63,6 +65,7 @@ impl Transaction {
         Self {
             snapshot: engine.make(|engine| engine.tree.snapshot()),
             shadows: OnceLock::new(),
+            edges: OnceLock::new(),
             reads: (isolation == Isolation::Serializable).then(Arc::default),
             draft,
         }
@@ -105,6 +108,7 @@ impl Transaction {
         let own = Own {
             writes: &self.draft.submission.writes,
             shadows: &self.shadows,
+            edges: &self.edges,
             reads: self.reads.as_ref(),
         };
         Ok(View {

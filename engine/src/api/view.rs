@@ -3,10 +3,12 @@
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use nvcache::os::Local;
 use smallvec::SmallVec;
 use tierstone_btree::{Key, KeyRange, Snapshot, ValueBuffer};
 
 use super::bounds::{KeyBounds, ends};
+use super::edges::{Asked, Edges};
 use super::merge::OwnWrites;
 use super::own::{ReadSet, Shadows};
 use super::pending::Pending;
@@ -32,6 +34,7 @@ pub struct Estimate {
 pub(super) struct Own<'a> {
     pub writes: &'a WriteSet,
     pub shadows: &'a OnceLock<Arc<Shadows>>,
+    pub edges: &'a OnceLock<Local<Box<Edges>>>,
     pub reads: Option<&'a Arc<ReadSet>>,
 }
 
@@ -153,7 +156,7 @@ impl View<'_> {
     #[inline]
     pub fn scan(view: Result<Self>, table: &Table, range: KeyRange) -> Scan {
         let context = view.as_ref().ok().and_then(|view| view.own).and_then(
-            |Own { writes, shadows, reads }| {
+            |Own { writes, shadows, reads, .. }| {
                 let own = || OwnWrites {
                     writes: writes.clone(),
                     shadows: shadows.get_or_init(Arc::default).clone(),
@@ -164,6 +167,21 @@ impl View<'_> {
         );
         let counted = view.inspect(|view| view.engine.counts.scans.increment());
         Scan::new(table, counted.and_then(Self::snapshot), range, context)
+    }
+
+    /// The first row, or the last if `backward`.
+    pub fn edge(self, backward: bool) -> Result<Option<(Bytes, Bytes)>> {
+        let (tree, table) = (&*self.engine.tree, &*self.table.state);
+        if let (Some(Own { writes, edges, reads: None, .. }), Some(snapshot)) = (self.own, self.at)
+            && !writes.is_empty()
+            && let Some(edges) = edges.get_or_init(|| Local::new(Box::default())).get()
+            && let Some(found) = edges.find(&Asked { tree, snapshot, writes, table, backward })
+        {
+            self.engine.counts.scans.increment();
+            return found;
+        }
+        let mut rows = Self::scan(Ok(self), self.table, table.range());
+        if backward { rows.next_back() } else { rows.next() }.transpose()
     }
 
     pub fn len(self) -> Result<u64> {
