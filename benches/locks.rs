@@ -42,7 +42,7 @@ fn get(db: &Db, rng: &mut Rng) {
 
 fn scan(db: &Db, rng: &mut Rng) {
     let mut rows = db.scan(key(rng)..);
-    (0..10).for_each(|_| drop(rows.next_ref().transpose().unwrap()));
+    (0..10).for_each(|_| _ = rows.next_ref().transpose().unwrap());
 }
 
 fn transaction(db: &Db, rng: &mut Rng) {

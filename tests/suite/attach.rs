@@ -359,10 +359,11 @@ fn where_a_writer_could_not_see_a_reader_they_refuse_each_other() {
 
 #[test]
 fn read_only_opens_share_though_they_name_the_same_tier() {
-    let (db, dir) = (TestDb::with(small()), tempfile::tempdir().unwrap());
-    db.put("k", "v").and_then(|()| db.close()).unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("db");
+    small().open(&path).and_then(|db| db.put("k", "v")).unwrap();
     let options = || small().read_only(true).tier(Tier::new(dir.path().join("tier"), 16 * MIB));
-    let both = [(); 2].map(|()| options().open(db.path()).unwrap());
+    let both = [(); 2].map(|()| options().open(&path).unwrap());
     assert_eq!(both.each_ref().map(|db| db.stats().tier.size_bytes > 0), [true, false]);
     assert!(both.iter().all(|db| db.get("k").unwrap().unwrap() == "v"));
 }

@@ -69,11 +69,15 @@ fn a_commit_that_follows_one_whose_record_failed_is_kept_by_a_checkpoint() {
         let db = open(&sim, durability);
         // This makes room in the log, so that the next write is the record's own.
         db.put("before", noise(0, 70_000)).unwrap();
-        let logged = db.stats().log.commits;
         std::thread::scope(|scope| {
             let meanwhile = || {
                 let later = scope.spawn(|| db.put("later", ""));
-                while db.stats().log.commits < logged + 2 {
+                // The fault is for the first record, so the later one must have been written.
+                while !sim
+                    .files(DIR)
+                    .values()
+                    .any(|file| file.windows(5).any(|bytes| bytes == b"later"))
+                {
                     std::thread::yield_now();
                 }
                 sim.inject(Fault::Error, Some(Call::Write), 0);

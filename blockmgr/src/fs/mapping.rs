@@ -12,13 +12,17 @@ use nvcache::os::FileSystemKind;
 /// Past this, one system call is cheaper than a fault for each page.
 const LARGEST_WRITE: usize = 16 << 10;
 
-/// A multiple of every page size. Less than this is not worth a system call to unmap.
-const UNMAPPED_AT_ONCE: usize = 64 << 10;
+const PAGE: usize = 4 << 10;
+
+/// Fewer pages than this are not worth a system call to unmap.
+const FEWEST_UNMAPPED: usize = 3;
 
 pub(super) struct Mapping {
     map: MmapRaw,
-    /// The part that writes have moved past and that may still be mapped, in whole steps.
-    passed: Range<AtomicUsize>,
+    /// The pages that may have been written since the last sync.
+    written: Range<AtomicUsize>,
+    /// The end of the pages that have been prepared since then, or zero.
+    prepared: AtomicUsize,
 }
 
 impl Mapping {
@@ -33,7 +37,7 @@ impl Mapping {
         // A child's copy would keep the file's space after it is deleted.
         #[cfg(target_os = "linux")]
         let _ = map.advise(Advice::DontFork);
-        Some(Self { map, passed: 0.into()..0.into() })
+        Some(Self { map, written: 0.into()..0.into(), prepared: 0.into() })
     }
 
     /// Whether the write was small enough, and in range.
@@ -50,9 +54,9 @@ impl Mapping {
         unsafe {
             self.map.as_mut_ptr().add(start).copy_from_nonoverlapping(buf.as_ptr(), buf.len())
         };
-        let step = (start + buf.len()) / UNMAPPED_AT_ONCE * UNMAPPED_AT_ONCE;
-        if start < step {
-            self.passed.end.fetch_max(step, Relaxed);
+        let end = (start + buf.len()).div_ceil(PAGE);
+        if end > self.written.end.load(Relaxed) {
+            self.written.end.fetch_max(end, Relaxed);
         }
         true
     }
@@ -61,17 +65,20 @@ impl Mapping {
     pub fn prepare(&self, range: Range<u64>) {
         let [start, end] =
             [range.start, range.end].map(|at| at.min(self.map.len() as u64) as usize);
+        self.prepared.fetch_max(end.div_ceil(PAGE), Relaxed);
         let _ = self.map.advise_range(Advice::WillNeed, start, end - start);
         #[cfg(target_os = "linux")]
         let _ = self.map.advise_range(Advice::PopulateWrite, start, end - start);
     }
 
-    /// Unmaps the pages that writes have moved past. A sync would otherwise protect them one by one,
+    /// Unmaps the dirty pages. A sync would otherwise protect them one by one,
     /// and interrupt every other processor for each.
     pub fn release_written(&self) {
-        let end = self.passed.end.load(Relaxed);
-        let start = self.passed.start.fetch_max(end, Relaxed);
-        if start < end {
+        let written = self.written.end.load(Relaxed);
+        let first = self.written.start.fetch_max(written.saturating_sub(1), Relaxed);
+        let last = written.max(self.prepared.swap(0, Relaxed));
+        if first + FEWEST_UNMAPPED <= last {
+            let [start, end] = [first, last].map(|page| self.map.len().min(page * PAGE));
             // SAFETY: the mapping is shared, so its contents stay in the file's pages, still dirty,
             // and a later write maps them again.
             let _ = unsafe {

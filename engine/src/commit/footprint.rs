@@ -45,6 +45,12 @@ impl<'a> Footprint<'a> {
             .map(|row| row.key)
     }
 
+    /// Its key, if it has one and nothing else.
+    #[inline]
+    pub(super) fn only_key(self) -> Option<&'a [u8]> {
+        (self.len() == 1).then(|| self.keys().next()).flatten()
+    }
+
     pub(super) fn keys_within(self, range: &KeyRange) -> impl Iterator<Item = &'a [u8]> {
         self.all_rows().into_iter().flat_map(|rows| rows.within(range)).map(|row| row.key)
     }
@@ -59,7 +65,9 @@ impl<'a> Footprint<'a> {
 
     #[inline]
     pub(super) fn has_range_around(self, key: &[u8]) -> bool {
-        [self.batch.ranges, self.read].iter().any(|ranges| KeyRange::find(ranges, key).is_some())
+        [self.batch.ranges, self.read]
+            .iter()
+            .any(|ranges| !ranges.is_empty() && KeyRange::find(ranges, key).is_some())
     }
 
     #[inline]

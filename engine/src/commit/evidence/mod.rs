@@ -4,6 +4,7 @@
 //! its own. When there is too much, the table with the most gives way: its oldest keys are replaced by
 //! their hashes, and in the end by one range that holds them all.
 
+mod filter;
 mod probe;
 mod ranges;
 mod run;

@@ -2,6 +2,7 @@
 
 use tierstone_btree::{Commit, hash};
 
+use super::filter::Filter;
 use crate::commit::footprint::Footprint;
 
 pub(super) struct Probe<'a> {
@@ -13,9 +14,9 @@ pub(super) struct Probe<'a> {
     hashes: Option<Hashes>,
 }
 
-/// The hashes of its single keys, sorted, behind a filter of one bit for each.
+/// The hashes of its single keys, sorted, behind a filter.
 struct Hashes {
-    filter: Vec<u64>,
+    filter: Filter,
     sorted: Vec<u64>,
 }
 
@@ -23,25 +24,19 @@ impl Hashes {
     fn of(footprint: Footprint) -> Self {
         let mut sorted = Vec::from_iter(footprint.keys().map(hash));
         sorted.sort_unstable();
-        let mut filter = vec![0; (sorted.len() / 2).next_power_of_two()];
-        for &hash in &sorted {
-            let word = hash as usize & (filter.len() - 1);
-            filter[word] |= 1 << (hash >> 58);
-        }
-        Self { filter, sorted }
+        Self { filter: Filter::of(sorted.iter().copied(), 32), sorted }
     }
 
     #[inline]
     fn contains(&self, hash: u64) -> bool {
-        self.filter[hash as usize & (self.filter.len() - 1)] >> (hash >> 58) & 1 != 0
-            && self.sorted.binary_search(&hash).is_ok()
+        self.filter.may_have(hash) && self.sorted.binary_search(&hash).is_ok()
     }
 }
 
 impl<'a> Probe<'a> {
     #[inline]
     pub fn new(footprint: Footprint<'a>, since: Commit) -> Self {
-        Self { footprint, since, lookups_left: 64 + footprint.len() / 8, hashes: None }
+        Self { footprint, since, lookups_left: 4 + footprint.len() / 8, hashes: None }
     }
 
     /// Whether one of its single keys has this hash.

@@ -6,6 +6,7 @@
 use tierstone_btree::{Commit, KeyRange, hash};
 
 use super::Cause;
+use super::filter::Filter;
 use super::probe::Probe;
 
 /// A run takes no more keys once it has this many, or this many bytes of them.
@@ -15,10 +16,10 @@ const FULL: (usize, usize) = (2048, 64 << 10);
 const MOST_JOINED: usize = 64 << 10;
 
 /// A run of fewer keys is never sorted.
-const FEW: usize = 64;
+const FEW: usize = 256;
 
 /// Sorting costs about as much as reading it through so often.
-const READS_PER_SORT: usize = 6;
+const READS_PER_SORT: usize = 24;
 
 #[derive(Clone, Copy)]
 struct Entry {
@@ -40,6 +41,12 @@ impl Entry {
     }
 }
 
+/// Keys that differ mostly do so at their ends.
+#[inline]
+fn is_same(a: &[u8], b: &[u8]) -> bool {
+    a.last_chunk::<4>() == b.last_chunk() && a == b
+}
+
 enum Keys {
     Kept(Vec<u8>),
     /// Only their hashes, and a range that holds them.
@@ -53,6 +60,8 @@ pub(super) struct Run {
     entries: Vec<Entry>,
     is_sorted: bool,
     keys: Keys,
+    /// Of the keys' hashes, once it is sorted.
+    filter: Filter,
     /// How many entries transactions have read one by one.
     reads: usize,
 }
@@ -60,7 +69,15 @@ pub(super) struct Run {
 impl Run {
     pub fn new(first: Commit) -> Self {
         let (entries, keys) = (Vec::new(), Keys::Kept(Vec::new()));
-        Self { first, newest: first, entries, is_sorted: false, keys, reads: 0 }
+        Self {
+            first,
+            newest: first,
+            entries,
+            is_sorted: false,
+            keys,
+            filter: Filter::default(),
+            reads: 0,
+        }
     }
 
     #[inline]
@@ -69,7 +86,10 @@ impl Run {
             Keys::Kept(keys) => keys.capacity(),
             Keys::Hashed(range) => size_of::<KeyRange>() + range.start.len() + range.end.len(),
         };
-        size_of::<Self>() + self.entries.capacity() * size_of::<Entry>() + keys
+        size_of::<Self>()
+            + self.entries.capacity() * size_of::<Entry>()
+            + keys
+            + self.filter.bytes()
     }
 
     pub fn has_keys(&self) -> bool {
@@ -132,7 +152,11 @@ impl Run {
         entries.sort_by(|a, b| order(a, b).then(b.commit.cmp(&a.commit)));
         entries.dedup_by(|a, b| order(a, b).is_eq());
         entries.shrink_to_fit();
-        self.is_sorted = true;
+        let hash_of = |entry: &Entry| match keys {
+            Keys::Kept(keys) => hash(entry.bytes(keys)),
+            Keys::Hashed(_) => entry.hash(),
+        };
+        (self.filter, self.is_sorted) = (Filter::of(entries.iter().map(hash_of), 8), true);
     }
 
     /// Sorts it if that has come to pay, and returns whether it has.
@@ -201,6 +225,7 @@ impl Run {
                     };
                     let mut of_keys = footprint
                         .keys_within(&table)
+                        .filter(|key| self.filter.may_have(hash(key)))
                         .flat_map(|key| from(key).take(1).filter(move |e| e.bytes(keys) == key));
                     let in_range = |range: &KeyRange| {
                         from(&range.start)
@@ -217,6 +242,7 @@ impl Run {
                     footprint
                         .keys_within(&table)
                         .map(hash)
+                        .filter(|&hash| self.filter.may_have(hash))
                         .filter_map(with_hash)
                         .map(|at| &entries[at])
                         .find(is_new)
@@ -224,13 +250,15 @@ impl Run {
             }
         } else {
             if !self.is_sorted {
-                let new = entries.iter().rev().take_while(is_new).count();
+                let new = entries.len() - entries.partition_point(|entry| !is_new(&entry));
                 (entries, self.reads) = (&entries[entries.len() - new..], self.reads + new);
             }
-            entries.iter().rev().filter(is_new).find(|entry| match &self.keys {
-                Keys::Kept(keys) => probe.has_key(entry.bytes(keys)),
-                Keys::Hashed(_) => probe.has_hash(entry.hash()),
-            })
+            let mut new = entries.iter().rev().filter(is_new);
+            match (&self.keys, footprint.only_key()) {
+                (Keys::Kept(keys), Some(own)) => new.find(|entry| is_same(entry.bytes(keys), own)),
+                (Keys::Kept(keys), None) => new.find(|entry| probe.has_key(entry.bytes(keys))),
+                (Keys::Hashed(_), _) => new.find(|entry| probe.has_hash(entry.hash())),
+            }
         };
         let may_be_in_a_range = matches!(&self.keys, Keys::Hashed(all) if footprint.ranges_within(all).next().is_some());
         (found.map(|entry| (Cause::Key, commit_of(entry))))
