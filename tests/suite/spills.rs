@@ -79,6 +79,23 @@ fn cached_data_appends_and_light_writes_are_not_spilled() {
 }
 
 #[test]
+fn a_steady_trickle_of_updates_comes_to_cost_less_than_a_page_each() {
+    let db = open(&Sim::new(0), Durability::Checkpoint);
+    let mut ledger = Ledger::load(&db, ROWS);
+    let mut cost_of = |checkpoints| {
+        let before = db.stats().io.bytes_written;
+        for _ in 0..checkpoints {
+            ledger.update(&db, 150);
+            db.checkpoint().unwrap();
+        }
+        (db.stats().io.bytes_written - before) / checkpoints
+    };
+    let [early, _, late] = [10, 30, 100].map(&mut cost_of);
+    assert!(3 * late < early, "{early} and {late} bytes a checkpoint");
+    ledger.verify(&db);
+}
+
+#[test]
 fn the_file_has_format_2_only_while_it_has_spills() {
     let sim = Sim::new(0);
     let (db, ledger) = spilled(&sim, small());

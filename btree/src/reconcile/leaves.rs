@@ -53,13 +53,14 @@ impl Reconciler {
     pub(crate) fn new(parts: &Parts, cache: Arc<Cache>, config: Config) -> Self {
         let Config { page_size, usual_spills, .. } = config;
         let Parts { mvcc, nodes, memory, .. } = parts.clone();
-        let (tally, rows_per_leaf) = Default::default();
+        let (tally, rows_per_leaf, among_few) = Default::default();
         Self {
             below: Below {
                 page_size,
                 usual_spills,
                 tally,
                 rows_per_leaf,
+                among_few,
                 cache,
                 mvcc,
                 nodes,

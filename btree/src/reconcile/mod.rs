@@ -72,6 +72,8 @@ pub(super) struct Below {
     usual_spills: usize,
     tally: Tally,
     rows_per_leaf: RowsPerLeaf,
+    /// The leaves that have been rewritten because a checkpoint had few.
+    among_few: std::sync::atomic::AtomicUsize,
     cache: Arc<Cache>,
     mvcc: Arc<Mvcc>,
     nodes: Arc<Nodes>,

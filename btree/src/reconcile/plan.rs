@@ -29,6 +29,10 @@ const FEW_LEAVES: usize = 2;
 /// A checkpoint of so few leaves is quick either way, and without spills it leaves readers no work.
 const FEW_IN_ALL: usize = 256;
 
+/// But a steady trickle of writes would cost a page each, on the disk and again in the tier. So only
+/// this many times as many leaves are treated so, until the tree is opened again.
+const FEW_AGAIN: usize = 16;
+
 /// Even on a full disk, an overlay of so many pages is reconciled. A leaf with more in spills would
 /// cost its next reconciliation more than the reserve allows for.
 const MOST_SPILLED_PAGES: u64 = 4;
@@ -56,7 +60,9 @@ impl Goal {
             dirty += parent.inner().dirty_leaves(horizon, &below.memory.pin()).len();
             dirty > few
         });
-        if is_many { Self::Everything } else { Self::AllOfFew }
+        let spend = |spent: usize| Some(spent + dirty).filter(|&spent| spent <= FEW_AGAIN * few);
+        let is_few = !is_many && below.among_few.fetch_update(Relaxed, Relaxed, spend).is_ok();
+        if is_few { Self::AllOfFew } else { Self::Everything }
     }
 }
 
