@@ -53,7 +53,7 @@ pub(super) struct PageCache {
     small: u64,
     asked: AtomicU64,
     /// The file, opened again. A child that is forked while the first is mapped would keep its locks.
-    without_locks: OnceLock<Option<Unshared>>,
+    without_locks: OnceLock<Unshared>,
     /// The last byte of each fetch, and when it began.
     fetches: [Mutex<Option<(u64, Instant)>>; FETCHES],
 }
@@ -141,8 +141,13 @@ impl PageCache {
         let mut options = memmap2::MmapOptions::new();
         let options = options.offset(pages.start).len((count * page) as usize);
         let reopen = || File::open(format!("/proc/self/fd/{}", file.as_raw_fd()));
-        let file = self.without_locks.get_or_init(|| Unshared::open(reopen).ok());
-        let map = file.as_ref().map(|file| options.map_raw_read_only(file.get()?));
+        let first =
+            || Unshared::open(reopen).ok().map(|file| self.without_locks.get_or_init(|| file));
+        let map = self
+            .without_locks
+            .get()
+            .or_else(first)
+            .map(|file| options.map_raw_read_only(file.get()?));
         let Some(Ok(map)) = map else { return true };
         let mut flags = vec![0; count as usize];
         // SAFETY: the range is our own mapping, which is not accessed, and `flags` has a byte for

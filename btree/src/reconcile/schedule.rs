@@ -39,6 +39,9 @@ const LENIENCE: u32 = 10;
 const SHRUNK_AT_ONCE: usize = 4;
 const MOST_POSTPONED: usize = 4096;
 
+/// Maintenance then turns to its other work.
+const SHRUNK_IN_A_ROUND: usize = 32;
+
 /// Decides when leaves are reconciled.
 pub(crate) struct Scheduler {
     config: Config,
@@ -117,24 +120,30 @@ impl Scheduler {
         if leaves.len() <= SHRUNK_AT_ONCE || budget.get(Gauge::Dirty) > budget.dirty_trigger() {
             return false;
         }
-        let mut postponed = self.postponed.lock();
-        let has_room = postponed.len() + leaves.len() <= MOST_POSTPONED;
+        let overlays = leaves.filter_map(|leaf| leaf.overlay.get(&self.below().memory.pin()));
+        let (keys, mut postponed) =
+            (Vec::from_iter(overlays.map(|overlay| overlay.first_key())), self.postponed.lock());
+        // Long keys would take memory that no budget counts.
+        let has_room = postponed.len() + keys.len() <= MOST_POSTPONED
+            && keys.iter().all(|key| key.len() <= 256);
         if has_room {
-            let overlays = leaves.filter_map(|leaf| leaf.overlay.get(&self.below().memory.pin()));
-            // Long keys would take memory that no budget counts.
-            postponed
-                .extend(overlays.map(|overlay| overlay.first_key()).filter(|key| key.len() <= 256));
+            postponed.extend(keys);
             self.needs_maintenance.raise();
         }
         has_room
     }
 
-    /// Shrinks one of those, and returns whether there was any.
-    fn shrink_postponed(&self) -> Result<bool> {
-        let Some(key) = self.postponed.lock().pop() else { return Ok(false) };
-        let leaf = resident_leaf(self.below().nodes.top(), &key, &self.below().memory.pin())
-            .map(Ref::share);
-        leaf.map_or(Ok(()), |node| self.shrink_overlay(node.leaf())).map(|()| true)
+    /// Shrinks a few of those, and asks for another round if more are left.
+    fn shrink_postponed(&self) -> Result<()> {
+        for _ in 0..SHRUNK_IN_A_ROUND {
+            let Some(key) = self.postponed.lock().pop() else { return Ok(()) };
+            let leaf = resident_leaf(self.below().nodes.top(), &key, &self.below().memory.pin())
+                .map(Ref::share);
+            leaf.map_or(Ok(()), |node| self.shrink_overlay(node.leaf()))?;
+            self.below().cache.make_room();
+        }
+        self.needs_maintenance.raise();
+        Ok(())
     }
 
     /// Removes what has slowed scans, unless that is under way.
@@ -340,8 +349,8 @@ impl Scheduler {
                 }
             } else if let Some(key) = self.below().cache.take_costly_parent() {
                 self.reconciler.merge_for_readers(&key)?;
-            } else if !self.shrink_postponed()? {
-                return Ok(waiting);
+            } else {
+                return self.shrink_postponed().map(|()| waiting);
             }
             self.below().cache.make_room();
         }

@@ -9,8 +9,8 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::{AtomicI32, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::PerProcess;
@@ -174,7 +174,12 @@ impl Default for Lanes {
 
 #[derive(Default)]
 #[repr(align(128))]
-struct Lane(Mutex<Reading>);
+struct Lane {
+    reading: Mutex<Reading>,
+    /// One more than the descriptor whose read it has given up, until that has ended. It changes under
+    /// the lock.
+    stuck_on: AtomicI32,
+}
 
 #[derive(Default)]
 struct Reading {
@@ -185,8 +190,6 @@ struct Reading {
     under_way: usize,
     /// What it has taken of the extra reads.
     extra: usize,
-    /// The file whose read it has given up, until that has ended.
-    stuck_on: Option<RawFd>,
 }
 
 /// Reads `ranges` of a file that is open for direct I/O, and gives `take` their bytes, end to end.
@@ -198,29 +201,36 @@ pub(crate) fn read_within(
     patience: Duration,
     take: impl FnOnce(&[u8]),
 ) -> io::Result<()> {
-    let (all @ Lanes { lanes, stuck, .. }, first) = (LANES.get(), thread_number());
+    let (Lanes { lanes, extra, stuck }, first, own) =
+        (LANES.get(), thread_number(), file.as_raw_fd() + 1);
+    // It also looks whether the reads that the lane has given up have ended.
     let lock = |lane: &'static Lane| {
-        let mut reading = lane.0.try_lock()?;
-        reading.reclaim(all);
+        let mut reading = lane.reading.try_lock()?;
+        if let (1.., Some(Some(context))) = (reading.under_way, reading.context) {
+            _ = reading.wait(context, Instant::now(), extra);
+            (reading.under_way == 0).then_some(())?;
+            lane.stuck_on.store(0, Relaxed);
+            stuck.fetch_sub(1, Relaxed);
+            reading.shrink();
+        }
         Some(reading)
     };
     // More reads could fill the queue of a drive that hangs, and starting one would then hang too.
-    if stuck.load(Relaxed) > 0
-        && lanes.iter().filter_map(lock).any(|it| it.stuck_on == Some(file.as_raw_fd()))
-    {
+    let is_stuck = |lane: &'static Lane| lane.stuck_on.load(Relaxed) == own && lock(lane).is_none();
+    if stuck.load(Relaxed) > 0 && lanes.iter().any(is_stuck) {
         return Err(io::ErrorKind::WouldBlock.into());
     }
     let free = |n: usize| {
-        let mut reading = lock(&lanes[n % MOST_LANES]).filter(|reading| reading.under_way == 0)?;
+        let lane = &lanes[n % MOST_LANES];
+        let mut reading = lock(lane)?;
         let context = (*reading.context.get_or_insert_with(|| new_context(LANE_DEPTH)))?;
-        Some((reading, context))
+        Some((lane, reading, context))
     };
-    let (mut reading, context) =
+    let (lane, mut reading, context) =
         (first..first + MOST_LANES).find_map(free).ok_or(io::ErrorKind::WouldBlock)?;
-    let outcome =
-        reading.read(context, file, ranges, Instant::now() + patience, &all.extra).map(take);
+    let outcome = reading.read(context, file, ranges, Instant::now() + patience, extra).map(take);
     if reading.under_way > 0 {
-        reading.stuck_on = Some(file.as_raw_fd());
+        lane.stuck_on.store(own, Relaxed);
         stuck.fetch_add(1, Relaxed);
     }
     reading.shrink();
@@ -228,18 +238,6 @@ pub(crate) fn read_within(
 }
 
 impl Reading {
-    /// Looks whether the reads that it has given up have ended.
-    fn reclaim(&mut self, lanes: &Lanes) {
-        if let (Some(_), Some(Some(context))) = (self.stuck_on, self.context) {
-            _ = self.wait(context, Instant::now(), &lanes.extra);
-            if self.under_way == 0 {
-                self.stuck_on = None;
-                lanes.stuck.fetch_sub(1, Relaxed);
-                self.shrink();
-            }
-        }
-    }
-
     fn shrink(&mut self) {
         if self.under_way == 0 && self.buffer.len() > KEPT_BUFFER + ALIGN {
             self.buffer = Vec::new();
