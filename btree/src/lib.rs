@@ -49,10 +49,13 @@ mod verify;
 mod write;
 
 pub use config::Config;
-pub use memory::heap::Slice;
+pub use memory::heap::{Shared, Slice};
+pub use memory::prefetch;
 pub use mvcc::Snapshot;
 pub use node::{Change, patch};
-pub use page::{Commit, Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN, hash};
+pub use page::{
+    Commit, Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN, after_prefix, compare, hash, head, joined,
+};
 pub use read::{Cursor, ValueBuffer};
 pub use reconcile::{CheckpointLock, Compactor, Loader};
 pub use signal::Signal;

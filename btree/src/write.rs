@@ -73,8 +73,8 @@ impl Writer {
     #[inline]
     fn leaf_to_write(&self, key: &[u8]) -> Result<Shared<Node>> {
         if let Some(leaf) = resident_leaf(self.nodes.top(), key, &self.memory.pin()) {
-            // It arrives while the commit is being logged.
-            leaf.leaf().prefetch_overlay();
+            // The rest of it arrives while the commit is being logged.
+            leaf.leaf().overlay.prefetch(3);
             return Ok(leaf.share());
         }
         self.cache.locate(self.nodes.top(), key, Side::At, None)

@@ -8,7 +8,7 @@ use tierstone_blockmgr::{Address, Error, Result};
 use super::Parts;
 use super::storage::Storage;
 use crate::memory::{Memory, Ref, Shared};
-use crate::node::{Inner, NODE_LINES, Node, Nodes, Side};
+use crate::node::{Inner, Node, Nodes, Part, Side};
 use crate::page::{Child, Key, KeyRange, TOP};
 
 pub(super) struct Descent {
@@ -39,9 +39,6 @@ impl Descent {
         // Going on from the last node read, not from the top, makes progress in the smallest cache.
         let mut resume: Option<Shared<Node>> = None;
         loop {
-            if let (None, Some(range)) = (&resume, &mut range) {
-                **range = KeyRange::all();
-            }
             let start = resume.as_ref().unwrap_or(top);
             let guard = self.memory.pin();
             let mut reached: Option<Ref<Node>> = None;
@@ -52,16 +49,24 @@ impl Descent {
                 let i = inner.route(key, side);
                 low = (i > 0).then(|| (&inner.keys, i - 1)).or(low);
                 high = (i < inner.keys.count()).then_some((&inner.keys, i)).or(high);
-                inner.slots[i].prefetch(NODE_LINES);
-                match inner.slots[i].load(&guard) {
+                if inner.level == 1 && range.is_some() {
+                    inner.prefetch_leaf(if let Side::At = side {
+                        i + 1
+                    } else {
+                        i.wrapping_sub(1)
+                    });
+                }
+                match inner.visit(i, [Part::Rows, Part::Versions], &guard) {
                     Some(child) if inner.level > 1 => reached = Some(child),
                     leaf => break (i, leaf),
                 }
             };
             if let Some(range) = &mut range {
-                for (bound, found) in [(&mut range.start, low), (&mut range.end, high)] {
-                    found.inspect(|(keys, i)| *bound = keys.key(*i));
+                if resume.is_none() && (low.is_none() || high.is_none()) {
+                    **range = KeyRange::all();
                 }
+                low.inspect(|(keys, i)| range.start = keys.key(*i));
+                high.inspect(|(keys, i)| range.end = keys.key(*i));
             }
             if let Some(leaf) = leaf {
                 return Ok(leaf.share());

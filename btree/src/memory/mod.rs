@@ -18,7 +18,8 @@ pub(crate) use self::budget::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
 use self::epoch::Epochs;
 pub(crate) use self::epoch::Guard;
 pub(crate) use self::heap::{Shared, Slice};
-pub(crate) use self::prefetch::prefetch;
+pub use self::prefetch::prefetch;
+pub(crate) use self::prefetch::{LINE, Lines};
 use self::slot::Erased;
 pub(crate) use self::slot::{Garbage, Ref, Slot};
 

@@ -92,10 +92,16 @@ impl<T: Send + Sync + 'static> Slot<T> {
         self.load(guard).map(Ref::share)
     }
 
+    /// Where the content was a moment ago, or zero.
+    #[inline]
+    pub fn address(&self) -> usize {
+        self.pointer.load(Ordering::Relaxed).addr()
+    }
+
     /// Starts fetching the content's first `lines` cache lines.
     #[inline]
     pub fn prefetch(&self, lines: usize) {
-        prefetch(self.pointer.load(Ordering::Relaxed).addr(), lines);
+        prefetch(self.address(), lines);
     }
 
     #[inline]

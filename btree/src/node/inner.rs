@@ -6,11 +6,13 @@ use std::sync::Arc;
 use tierstone_blockmgr::sync::Mutex;
 
 use super::base::Heat;
+use super::hints::{Hint, Hints, Part, Whereabouts};
 use super::leaf::Leaf;
 use super::overlay::Overlay;
 use super::spills::Spills;
 use crate::memory::{
-    ALLOCATION_OVERHEAD, Budget, Charge, Garbage, Gauge, Guard, Memory, Shared, Slice, Slot,
+    ALLOCATION_OVERHEAD, Budget, Charge, Garbage, Gauge, Guard, Memory, Ref, Shared, Slice, Slot,
+    prefetch,
 };
 use crate::page::{
     Child, Commit, InnerImage, Key, KeyRange, Page, ROW_OVERHEAD, Stored, encode_inner,
@@ -73,14 +75,17 @@ pub(crate) enum Side {
     Below,
 }
 
+/// The fields that a descent uses come first, to share cache lines.
+#[repr(C)]
 pub(crate) struct Inner {
     /// 1 for the parents of leaves.
     pub level: u8,
+    pub heat: Heat,
     pub keys: Page,
     /// The children that are in memory. They change under the latch.
     pub slots: Slice<Slot<Node>>,
+    hints: Hints,
     pub latch: Mutex<InnerState>,
-    pub heat: Heat,
     pub charge: Charge,
 }
 
@@ -117,12 +122,14 @@ impl Inner {
         let InnerImage { level, children, spills, keys } = image;
         let spills = Spills::loaded(budget, spills);
         let per_child = size_of::<Child>() + size_of::<Slot<Node>>();
-        let memory =
-            NODE_MEMORY + keys.bytes().len() + slots.len() * per_child + 3 * ALLOCATION_OVERHEAD;
+        let hints = Hints::new(budget, level, slots.len());
+        let arrays = keys.bytes().len() + slots.len() * per_child + hints.memory();
+        let memory = NODE_MEMORY + arrays + 3 * ALLOCATION_OVERHEAD;
         Shared::new(Node::Inner(Self {
             level,
             keys,
             slots,
+            hints,
             latch: Mutex::new(InnerState { children, spills, changes, retired: false }),
             heat: Heat::default(),
             charge: budget.charge(Gauge::Inner, memory),
@@ -169,6 +176,50 @@ impl Inner {
         }
     }
 
+    /// Child `i`, if it is in memory. What will be searched there next is on its way by then: an inner
+    /// node's keys, or these `parts` of a leaf.
+    #[inline(always)]
+    pub fn visit<'g, const N: usize>(
+        &'g self,
+        i: usize,
+        parts: [Part; N],
+        guard: &'g Guard,
+    ) -> Option<Ref<'g, Node>> {
+        if self.level > 1 {
+            let [hint] = self.approach(i, [Part::Rows]);
+            let child = self.slots[i].load(guard)?;
+            Whereabouts { header: 0, keys: child.inner().keys.index_lines(false) }.arrive(hint);
+            return Some(child);
+        }
+        let hints = self.approach(i, parts);
+        let child = self.slots[i].load(guard)?;
+        for (part, hint) in parts.into_iter().zip(hints) {
+            child.leaf().whereabouts(part).arrive(hint);
+        }
+        Some(child)
+    }
+
+    /// Starts fetching child `i`, and its `parts` if they are where they were at the last visit.
+    #[inline(always)]
+    fn approach<const N: usize>(&self, i: usize, parts: [Part; N]) -> [Option<Hint<'_>>; N] {
+        let child = self.slots[i].address();
+        // A get reads only the start of a node. The others go on to its latch or its count.
+        prefetch(child, if matches!(parts[..], [Part::Rows]) { 2 } else { 4 });
+        let mut hints = [const { None }; N];
+        for (hint, part) in hints.iter_mut().zip(parts) {
+            *hint = self.hints.follow(part as usize * self.slots.len() + i, child);
+        }
+        hints
+    }
+
+    /// Starts fetching leaf `i`, if there is one, for a scan that may come to it.
+    #[inline]
+    pub fn prefetch_leaf(&self, i: usize) {
+        if self.slots.get(i).is_some_and(|slot| !slot.is_empty()) {
+            self.approach(i, [Part::Rows, Part::Versions]);
+        }
+    }
+
     /// The lowest key of child `i`, given the node's own.
     pub fn start_of(&self, i: usize, own: &[u8]) -> Key {
         i.checked_sub(1).map_or_else(|| Key::from_slice(own), |key| self.keys.key(key))
@@ -204,7 +255,7 @@ impl Inner {
         slots
             .iter()
             .filter_map(|slot| slot.load(guard))
-            .for_each(|node| node.leaf().prefetch_overlay());
+            .for_each(|node| node.leaf().prefetch(Part::Versions));
         slots.iter().enumerate().filter_map(dirty).collect()
     }
 

@@ -7,9 +7,10 @@ use tierstone_blockmgr::sync::{AtomicU64, Mutex};
 
 use super::base::{Base, Heat};
 use super::change::Change;
+use super::hints::{Part, Whereabouts};
 use super::inner::{NODE_MEMORY, Node};
-use super::overlay::{Overlay, Version, oldest_first, prefetch_hinted};
-use crate::memory::{Budget, Charge, Garbage, Gauge, Guard, Memory, Ref, Shared, Slot, prefetch};
+use super::overlay::{Overlay, Version, oldest_first};
+use crate::memory::{Budget, Charge, Garbage, Gauge, Guard, Lines, Memory, Ref, Shared, Slot};
 use crate::page::{Child, Commit, LARGEST_INLINE, Stored, hash};
 
 /// The fields that a read uses come first, to share cache lines.
@@ -17,13 +18,13 @@ use crate::page::{Child, Commit, LARGEST_INLINE, Stored, hash};
 pub(crate) struct Leaf {
     /// All the rows of its block and its spills. It is filled under the latch, and evicted at any time.
     pub base: Slot<Base>,
-    /// Where the base's or the excerpt's bytes are, so that both hops are fetched at once.
+    /// The [`Lines`] of the base's or the excerpt's keys, so that both hops are fetched at once.
     bytes_hint: AtomicUsize,
     /// A Bloom filter of the overlay's keys.
     filter: [AtomicU64; 4],
     /// Written and replaced under the latch.
     pub overlay: Slot<Overlay>,
-    /// Where the overlay's keys are, for the same reason.
+    /// Those of the overlay's keys, for the same reason.
     keys_hint: AtomicUsize,
     /// Some of the rows, while there is no base. It changes as the base does.
     pub excerpt: Slot<Base>,
@@ -115,14 +116,14 @@ impl Leaf {
 
     /// Keeps `base` and no excerpt. This and the next two are called under the latch.
     pub fn set_base(&self, base: Shared<Base>, guard: &Guard, garbage: &mut Garbage) {
-        self.bytes_hint.store(base.page.bytes().as_ptr().addr(), Relaxed);
+        self.bytes_hint.store(base.page.index_lines(true).0, Relaxed);
         replace(&self.base, Some(base), guard, garbage);
         replace(&self.excerpt, None, guard, garbage);
     }
 
     /// Keeps `excerpt`, if there is one, and no base.
     pub fn set_excerpt(&self, excerpt: Option<Shared<Base>>, guard: &Guard, garbage: &mut Garbage) {
-        let bytes = excerpt.as_ref().map_or(0, |excerpt| excerpt.page.bytes().as_ptr().addr());
+        let bytes = excerpt.as_ref().map_or(0, |excerpt| excerpt.page.index_lines(true).0);
         self.bytes_hint.store(bytes, Relaxed);
         replace(&self.excerpt, excerpt, guard, garbage);
         replace(&self.base, None, guard, garbage);
@@ -171,7 +172,7 @@ impl Leaf {
         if change.bytes().len() > LARGEST_INLINE {
             overlay.note_large_value(self.disk_cost());
         }
-        let hint = overlay.insert(key, commit, change);
+        let Lines(hint) = overlay.insert(key, commit, change);
         if hint != self.keys_hint.load(Relaxed) {
             self.keys_hint.store(hint, Relaxed);
         }
@@ -193,18 +194,19 @@ impl Leaf {
         self.filter[word].load(Relaxed) & bits == bits
     }
 
-    #[inline]
-    pub fn prefetch_rows(&self) {
-        self.base.prefetch(1);
-        prefetch(self.bytes_hint.load(Relaxed), 8);
+    #[inline(always)]
+    pub(super) fn whereabouts(&self, part: Part) -> Whereabouts {
+        let (header, keys) = match (part, self.base.address()) {
+            (Part::Rows, 0) => (self.excerpt.address(), &self.bytes_hint),
+            (Part::Rows, base) => (base, &self.bytes_hint),
+            (Part::Versions, _) => (self.overlay.address(), &self.keys_hint),
+        };
+        Whereabouts { header, keys: Lines(keys.load(Relaxed)) }
     }
 
     #[inline]
-    pub fn prefetch_overlay(&self) {
-        if !self.overlay.is_empty() {
-            self.overlay.prefetch(3);
-            prefetch_hinted(self.keys_hint.load(Relaxed));
-        }
+    pub fn prefetch(&self, part: Part) {
+        self.whereabouts(part).prefetch();
     }
 
     /// The disk space that reconciling it takes: the old block again, and the rounding of a split.

@@ -3,25 +3,31 @@
 //! A descent may pass through nodes that have just been retired. Each was in the tree at some
 //! moment of the descent, which is all that a reader needs. A writer checks under the latch.
 
+use super::hints::Part;
 use super::inner::{Inner, Node, Side};
 use crate::memory::{Guard, Ref, Shared};
 use crate::page::{KeyRange, narrow};
 
-/// The cache lines that a node takes, which are fetched together.
-pub(crate) const NODE_LINES: usize = 3;
-
 /// The leaf for `key`, if the way to it is in memory.
-#[inline]
 pub(crate) fn resident_leaf<'g>(
+    top: &'g Node,
+    key: &[u8],
+    guard: &'g Guard,
+) -> Option<Ref<'g, Node>> {
+    resident_leaf_for(Part::Versions, top, key, guard)
+}
+
+/// The same, with a `part` of the leaf on its way from memory.
+#[inline(always)]
+pub(crate) fn resident_leaf_for<'g>(
+    part: Part,
     top: &'g Node,
     key: &[u8],
     guard: &'g Guard,
 ) -> Option<Ref<'g, Node>> {
     let mut node = top.inner().slots[0].load(guard)?;
     while let Node::Inner(inner) = node.get() {
-        let slot = &inner.slots[inner.route(key, Side::At)];
-        slot.prefetch(NODE_LINES);
-        node = slot.load(guard)?;
+        node = inner.visit(inner.route(key, Side::At), [part], guard)?;
     }
     Some(node)
 }

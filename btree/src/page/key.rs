@@ -2,6 +2,8 @@
 
 use smallvec::SmallVec;
 
+use super::order::compare;
+
 /// The longest key: a user's 16 KiB, after a table's prefix.
 pub const MAX_KEY_LEN: usize = (16 << 10) + 16;
 
@@ -9,7 +11,22 @@ pub const MAX_KEY_LEN: usize = (16 << 10) + 16;
 pub const MAX_VALUE_LEN: usize = 512 << 20;
 
 /// An owned key. Most need no allocation. No key in the tree starts with `0xff`.
-pub type Key = SmallVec<[u8; 48]>;
+pub type Key = SmallVec<[u8; INLINE_KEY]>;
+
+const INLINE_KEY: usize = 48;
+
+/// The key of two parts. Extending a [`Key`] takes several times as long.
+#[inline(always)]
+pub fn joined(prefix: &[u8], suffix: &[u8]) -> Key {
+    let (len, mut bytes) = (prefix.len() + suffix.len(), [0; INLINE_KEY]);
+    let Some(key) = bytes.get_mut(..len) else { return Key::from_vec([prefix, suffix].concat()) };
+    match prefix {
+        [byte] => key[0] = *byte,
+        _ => key[..prefix.len()].copy_from_slice(prefix),
+    }
+    key[prefix.len()..].copy_from_slice(suffix);
+    Key::from_buf_and_len(bytes, len)
+}
 
 /// The keys below this are *vital*: nothing can be opened without them. So they share no block with
 /// the others, whose damage then cannot reach them.
@@ -32,7 +49,7 @@ impl Commit {
 }
 
 /// The keys from `start` up to, but not including, `end`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct KeyRange {
     /// The first key.
     pub start: Key,
@@ -40,13 +57,23 @@ pub struct KeyRange {
     pub end: Key,
 }
 
+impl Clone for KeyRange {
+    /// A key's own `clone` goes byte by byte.
+    #[inline]
+    fn clone(&self) -> Self {
+        Self::new(&self.start, &self.end)
+    }
+}
+
 impl KeyRange {
     /// The range between two keys.
+    #[inline]
     pub fn new(start: &[u8], end: &[u8]) -> Self {
         Self { start: Key::from_slice(start), end: Key::from_slice(end) }
     }
 
     /// Every key.
+    #[inline]
     pub fn all() -> Self {
         Self::new(&[], &[0xff])
     }
@@ -60,12 +87,12 @@ impl KeyRange {
 
     /// Whether it holds no key.
     pub fn is_empty(&self) -> bool {
-        self.start[..] >= self.end[..]
+        compare(&self.start, &self.end).is_ge()
     }
 
     /// Whether it holds `key`.
     pub fn contains(&self, key: &[u8]) -> bool {
-        &self.start[..] <= key && key < &self.end[..]
+        compare(&self.start, key).is_le() && compare(key, &self.end).is_lt()
     }
 
     /// Whether it holds all of `other`.
@@ -81,7 +108,8 @@ impl KeyRange {
     /// Narrows it to the keys that are also in `other`. Returns whether its start moved, and
     /// whether its end did.
     pub fn clip(&mut self, other: &Self) -> [bool; 2] {
-        let moved = [self.start[..] < other.start[..], other.end[..] < self.end[..]];
+        let moved =
+            [compare(&self.start, &other.start).is_lt(), compare(&other.end, &self.end).is_lt()];
         if moved[0] {
             self.start = Key::from_slice(&other.start);
         }

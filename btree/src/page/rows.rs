@@ -17,8 +17,9 @@ use std::ops::Range;
 use tierstone_blockmgr::wire::Reader;
 use tierstone_blockmgr::{Address, Buffer, Result};
 
-use super::key::{Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix};
-use crate::memory::{Slice, prefetch};
+use super::key::{Key, KeyRange, MAX_KEY_LEN, MAX_VALUE_LEN, common_prefix, joined};
+use super::order::{after_prefix, compare, head};
+use crate::memory::{Lines, Slice, prefetch};
 
 /// No page decodes to more.
 pub(crate) const MAX_PAGE_LEN: usize = 160 << 10;
@@ -32,8 +33,11 @@ pub(crate) const ROW_OVERHEAD: usize = 8;
 const HINTS: usize = 16;
 const LARGE_FLAG: u16 = 1 << 15;
 
-/// Up to this many heads are compared all at once, which the compiler vectorises.
-const LINEAR: usize = 32;
+/// A page of more rows than this has hints.
+const HINTED_OVER: usize = 32;
+
+/// A search uses them above this many, when the heads are more than a descent has fetched.
+const HINTS_USED_OVER: usize = 128;
 
 /// A value as a page holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,26 +122,14 @@ pub struct Page {
     heads: u32,
 }
 
-#[inline]
-fn head(suffix: &[u8]) -> u32 {
-    match suffix.first_chunk() {
-        Some(four) => u32::from_be_bytes(*four),
-        None => suffix.iter().zip([24, 16, 8]).map(|(&byte, shift)| u32::from(byte) << shift).sum(),
-    }
-}
-
 /// How many of the sorted `heads` are below `head`.
 #[inline]
 fn rank(heads: &[[u8; 4]], head: u32) -> usize {
-    let below = |other: &[u8; 4]| u32::from_le_bytes(*other) < head;
-    match heads.len() <= LINEAR {
-        true => heads.iter().map(|other| u32::from(below(other))).sum::<u32>() as usize,
-        false => heads.partition_point(below),
-    }
+    heads.partition_point(|other| u32::from_le_bytes(*other) < head)
 }
 
 fn hint_bytes(count: usize) -> usize {
-    if count > LINEAR { HINTS * 4 } else { 0 }
+    if count > HINTED_OVER { HINTS * 4 } else { 0 }
 }
 
 impl Page {
@@ -265,26 +257,31 @@ impl Page {
         prefetch(self.bytes.as_ptr().addr().wrapping_add(offset), 2);
     }
 
+    #[inline(always)]
+    fn lines(&self, bytes: Range<usize>) -> Lines {
+        Lines::of(self.bytes.as_ptr().addr() + bytes.start, bytes.len())
+    }
+
+    /// What a search reads before it comes to a row, with or without the `slots`.
+    #[inline]
+    pub(crate) fn index_lines(&self, slots: bool) -> Lines {
+        self.lines(0..self.heads as usize + if slots { ROW_OVERHEAD } else { 4 } * self.count())
+    }
+
     /// The whole key of row `i`.
     pub fn key(&self, i: usize) -> Key {
-        let mut key = Key::from_slice(self.prefix());
-        key.extend_from_slice(self.row(i).0);
-        key
+        joined(self.prefix(), &self.bytes[self.ranges(i).suffix])
     }
 
     /// The row that has `key`, or else where it would go.
-    #[inline]
+    #[inline(always)]
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
         let (prefix, count) = (self.prefix(), self.count());
-        let suffix = match prefix.is_empty() {
-            true => key,
-            false => {
-                key.strip_prefix(prefix).ok_or_else(|| if key < prefix { 0 } else { count })?
-            }
-        };
+        let suffix =
+            after_prefix(prefix, key).map_err(|side| if side.is_lt() { 0 } else { count })?;
         let (head, heads) = (head(suffix), self.words(self.heads as usize, count));
         let mut run = 0..count;
-        if count > LINEAR {
+        if count > HINTS_USED_OVER {
             let step = count / (HINTS + 1);
             let hint = rank(self.words(4 + prefix.len(), HINTS), head);
             run = hint * step..if hint < HINTS { (hint + 1) * step } else { count };
@@ -298,10 +295,12 @@ impl Page {
         };
         while low < high {
             let middle = low.midpoint(high);
-            let found = self.row(middle).0;
-            // The value is likely to be wanted next.
-            prefetch(found.as_ptr().addr() + 64, 2);
-            match found.cmp(suffix) {
+            let RowRanges { suffix: found, value, .. } = self.ranges(middle);
+            if low + 1 == high {
+                // The value is likely to be wanted next.
+                self.lines(found.start..value.end).prefetch();
+            }
+            match compare(&self.bytes[found], suffix) {
                 Ordering::Less => low = middle + 1,
                 Ordering::Equal => return Ok(middle),
                 Ordering::Greater => high = middle,
@@ -355,8 +354,8 @@ impl Page {
 /// A slot's end, suffix length and large flag.
 #[inline]
 fn unpack(slot: &[u8; 4]) -> (usize, usize, bool) {
-    let (end, key) =
-        (u16::from_le_bytes([slot[0], slot[1]]), u16::from_le_bytes([slot[2], slot[3]]));
+    let slot = u32::from_le_bytes(*slot);
+    let (end, key) = (slot as u16, (slot >> 16) as u16);
     (end.into(), (key & !LARGE_FLAG).into(), key & LARGE_FLAG != 0)
 }
 

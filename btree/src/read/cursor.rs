@@ -19,9 +19,12 @@ use crate::mvcc::{Snapshot, Source};
 use crate::node::{Change, Mark, Side};
 use crate::page::{Commit, Key, KeyRange, LARGEST_INLINE, Large};
 
-/// Stepping over this many versions costs scans about as much as reconciling their leaf does,
-/// through the page cache and under direct I/O.
-const TOO_MANY_STEPS: (u64, u64) = (256, 1024);
+/// Stepping over this many versions costs scans about half of what reconciling their leaf does, which
+/// a checkpoint would have to do anyway. The second figure is for direct I/O.
+const TOO_MANY_STEPS: (u64, u64) = (128, 1024);
+
+/// So many versions that are too new for a scan are a reason to freeze its snapshot.
+const TOO_MANY_NEW: u64 = 256;
 
 /// Where the present row's value is.
 enum Position {
@@ -135,38 +138,42 @@ impl Cursor {
     /// Moves to the next row, and returns whether there is one.
     #[inline(always)]
     pub fn advance(&mut self, tree: &impl AsRef<Reader>) -> Result<bool> {
-        match self.enter_row() {
-            Some(false) => Ok(true),
-            entered => self.advance_further(tree.as_ref(), entered),
+        if !self.has_row_in_page() {
+            return self.advance_further(tree.as_ref());
         }
+        self.take_row_in_page();
+        Ok(true)
     }
 
-    /// Moves to the base's next row if that is next, and returns whether its slot has the flag.
+    /// Whether the next row is an ordinary one of the same page.
     #[inline(always)]
-    fn enter_row(&mut self) -> Option<bool> {
-        let (page, row) = self.span.next_row()?;
-        self.key.set_to_row(page, row.suffix);
-        self.position = Position::Row(row.value);
-        Some(row.large)
+    pub fn has_row_in_page(&self) -> bool {
+        self.span.peek_row().is_some_and(|row| !row.large)
     }
 
-    /// Goes on from what [`Cursor::enter_row`] gave.
-    fn advance_further(&mut self, reader: &Reader, mut entered: Option<bool>) -> Result<bool> {
+    /// Moves to that row, and returns its key and its value.
+    #[inline(always)]
+    pub fn take_row_in_page(&mut self) -> (&[u8], &[u8]) {
+        let (page, row) = self.span.next_row().expect("the caller has asked");
+        self.position = Position::Row(row.value.clone());
+        (self.key.set_to_row(page, row.suffix), &page.bytes()[row.value])
+    }
+
+    fn advance_further(&mut self, reader: &Reader) -> Result<bool> {
         let found = loop {
-            let is_row = match entered {
-                Some(false) => Ok(true),
-                Some(true) => self.enter_large(reader),
-                None => match self.span.next_edit() {
-                    Some(mark) => self.enter_edit(reader, mark),
-                    None => match self.next_leaf(reader) {
-                        Ok(false) => break Ok(false),
-                        opened => opened.map(|_| false),
-                    },
-                },
+            let is_row = if let Some(row) = self.span.peek_row() {
+                self.take_row_in_page();
+                if row.large { self.enter_large(reader) } else { Ok(true) }
+            } else if let Some(mark) = self.span.next_edit() {
+                self.enter_edit(reader, mark)
+            } else {
+                match self.next_leaf(reader) {
+                    Ok(false) => break Ok(false),
+                    opened => opened.map(|_| false),
+                }
             };
-            match is_row {
-                Ok(false) => entered = self.enter_row(),
-                found => break found,
+            if !matches!(is_row, Ok(false)) {
+                break is_row;
             }
         };
         let origin = self.origin.take();
@@ -174,7 +181,7 @@ impl Cursor {
         if let Some(deletions) = self.deletions.take().filter(|_| !self.has_failed) {
             deletions.note(reader, &self.snapshot, origin);
         }
-        if std::mem::take(&mut self.span.too_new) >= TOO_MANY_STEPS.0 {
+        if std::mem::take(&mut self.span.too_new) >= TOO_MANY_NEW {
             (reader.on_slow_scan)(Slowness::OldSnapshot);
         }
         self.met.a_row |= matches!(found, Ok(true));
@@ -351,8 +358,6 @@ impl Cursor {
         let (key, side) = if backward { (&rest.end, Side::Below) } else { (&rest.start, Side::At) };
         let node = reader.locate(source, key, side, Some(&mut span.range))?;
         let leaf = node.leaf();
-        leaf.prefetch_rows();
-        leaf.prefetch_overlay();
         let mut clipped = span.range.clip(rest);
         let (at, far_end, mut error) = (self.snapshot.commit(), usize::from(!backward), None);
 

@@ -9,7 +9,7 @@ use super::history::Recalled;
 use crate::cache::Found;
 use crate::memory::{Guard, Shared};
 use crate::mvcc::{History, Snapshot, Source};
-use crate::node::{Base, Change, Leaf, Overlay, Side, Version, patch, resident_leaf};
+use crate::node::{Base, Change, Leaf, Overlay, Part, Side, Version, patch, resident_leaf_for};
 use crate::page::{Commit, Large, Loss, Stored};
 
 /// Receives a value. Values are copied out so that no caller's code runs pinned to an epoch,
@@ -96,7 +96,7 @@ impl<B: ValueBuffer> Lookup<'_, B> {
         // of all that an earlier commit would see.
         let at = || self.snapshot.map_or_else(|| self.reader.mvcc.visible(), Snapshot::commit);
         let version = overlay.and_then(|overlay| {
-            leaf.prefetch_overlay();
+            leaf.prefetch(Part::Versions);
             overlay.get().get(key, at().min(self.up_to)).inspect(|_| overlay.note_read())
         });
         let Some(ranges) = source.confirm(guard) else { return Probe::Stale };
@@ -133,12 +133,6 @@ impl<B: ValueBuffer> Lookup<'_, B> {
         }
     }
 
-    #[inline]
-    fn probe_resident(&mut self, source: Source, leaf: &Leaf, guard: &Guard) -> Probe {
-        leaf.prefetch_rows();
-        self.probe(source, leaf, Rows::Resident, guard)
-    }
-
     /// Looks again, reading whatever pages it takes.
     fn probe_slowly(&mut self) -> Result<Probe> {
         let Reader { cache, mvcc, nodes, memory, .. } = self.reader;
@@ -149,7 +143,7 @@ impl<B: ValueBuffer> Lookup<'_, B> {
             return Ok(Probe::Done(found));
         }
         let node = self.reader.locate(source, self.key, Side::At, None)?;
-        let probe = self.probe_resident(source, node.leaf(), &memory.pin());
+        let probe = self.probe(source, node.leaf(), Rows::Resident, &memory.pin());
         if !matches!(probe, Probe::NeedsBase) {
             self.reader.hits.add(matches!(probe, Probe::Done(_)).into());
             cache.make_room();
@@ -257,9 +251,9 @@ impl Reader {
         let guard = self.memory.pin();
         let source = Some(Source::new(&self.mvcc, snapshot, &guard))
             .filter(|source| source.history().is_none())?;
-        let node = resident_leaf(source.top(&self.nodes), key, &guard)?;
+        let node = resident_leaf_for(Part::Rows, source.top(&self.nodes), key, &guard)?;
         let mut lookup = Lookup { reader: self, key, snapshot, up_to: Commit::MAX, out };
-        match lookup.probe_resident(source, node.leaf(), &guard) {
+        match lookup.probe(source, node.leaf(), Rows::Resident, &guard) {
             Probe::Done(found) => Some(found),
             _ => None,
         }

@@ -27,6 +27,7 @@ impl RowKey {
     }
 
     /// Makes `bytes` the key from `at` on.
+    #[inline(never)]
     fn put(&mut self, at: usize, bytes: &[u8]) {
         self.len = at + bytes.len();
         if self.buffer.len() < self.len + Self::PIECE {
@@ -35,13 +36,16 @@ impl RowKey {
         self.buffer[at..self.len].copy_from_slice(bytes);
     }
 
+    #[inline(never)]
+    fn set_to_prefix(&mut self, page: &Page) -> usize {
+        self.put(0, page.prefix());
+        *self.prefix_len.insert(self.len)
+    }
+
     /// `page` is the same as last time, unless [`RowKey::set`] has been called since.
     #[inline(always)]
-    pub fn set_to_row(&mut self, page: &Page, suffix: Range<usize>) {
-        let at = self.prefix_len.unwrap_or_else(|| {
-            self.put(0, page.prefix());
-            *self.prefix_len.insert(self.len)
-        });
+    pub fn set_to_row(&mut self, page: &Page, suffix: Range<usize>) -> &[u8] {
+        let at = self.prefix_len.unwrap_or_else(|| self.set_to_prefix(page));
         match page.bytes()[suffix.start..].first_chunk::<{ Self::PIECE }>() {
             Some(piece) if suffix.len() <= Self::PIECE => {
                 self.buffer[at..at + Self::PIECE].copy_from_slice(piece);
@@ -49,5 +53,6 @@ impl RowKey {
             }
             _ => self.put(at, &page.bytes()[suffix]),
         }
+        self.get()
     }
 }

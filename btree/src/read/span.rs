@@ -98,33 +98,44 @@ impl Span {
         self.rows.is_empty() && self.edit.is_none()
     }
 
-    /// Takes the next row of the base, unless an edit comes first.
+    /// The next row of the base, unless an edit comes first.
     #[inline(always)]
-    pub fn next_row(&mut self) -> Option<(&Page, RowRanges)> {
-        self.before_edit = self.before_edit.checked_sub(1)?;
-        let row = self.take_row()?;
-        let page = &self.base.as_deref()?.page;
-        let ranges = page.ranges(row);
-        if self.rows.len() >= ROWS_AHEAD {
-            // Rows of one size are common enough for this guess, and looking it up costs more.
-            let (start, size) = (ranges.suffix.start, ranges.value.end - ranges.suffix.start);
-            let ahead = if self.backward { size.wrapping_neg() } else { size };
-            page.prefetch(start.wrapping_add(ahead.wrapping_mul(ROWS_AHEAD)));
-        }
-        Some((page, ranges))
+    pub fn peek_row(&self) -> Option<RowRanges> {
+        let page = &self.base.as_deref().filter(|_| self.before_edit > 0)?.page;
+        Some(page.ranges(if self.backward { self.rows.end - 1 } else { self.rows.start }))
     }
 
+    /// Takes that row.
     #[inline(always)]
-    fn take_row(&mut self) -> Option<usize> {
-        if self.backward { self.rows.next_back() } else { self.rows.next() }
+    pub fn next_row(&mut self) -> Option<(&Page, RowRanges)> {
+        let row = self.peek_row()?;
+        self.before_edit -= 1;
+        self.pass_row();
+        let page = &self.base.as_deref()?.page;
+        if self.rows.start + ROWS_AHEAD <= self.rows.end {
+            // Rows of one size are common enough for this guess, and looking it up costs more.
+            let (start, ahead) =
+                (row.suffix.start, (row.value.end - row.suffix.start) * ROWS_AHEAD);
+            page.prefetch(if self.backward { start.wrapping_sub(ahead) } else { start + ahead });
+        }
+        Some((page, row))
+    }
+
+    /// There is a row left.
+    #[inline(always)]
+    fn pass_row(&mut self) {
+        match self.backward {
+            false => self.rows.start += 1,
+            true => self.rows.end -= 1,
+        }
     }
 
     /// Takes the next edit. Call it once there is no next row.
     #[inline]
     pub fn next_edit(&mut self) -> Option<Mark> {
         let Edit { mark, replaces_row } = self.edit?;
-        if replaces_row {
-            self.take_row();
+        if replaces_row && !self.rows.is_empty() {
+            self.pass_row();
         }
         self.find_edit(Some(mark));
         Some(mark)

@@ -44,6 +44,12 @@ impl Handle {
         }
     }
 
+    /// The same without an error, which would have to be dropped.
+    #[inline]
+    pub(super) fn if_own(&self) -> Option<&Engine> {
+        self.0.engine.get()
+    }
+
     /// Makes something that points into the engine, and that only its process may use or drop.
     #[inline]
     pub(super) fn make<T>(&self, make: impl FnOnce(&Engine) -> T) -> Local<T> {

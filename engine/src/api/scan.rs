@@ -262,6 +262,25 @@ impl Scan {
 
     #[inline(always)]
     fn step_lending(&mut self, backward: bool) -> Option<Result<(&[u8], &[u8])>> {
+        if !self.has_row_in_page(backward) {
+            return self.lend_further(backward);
+        }
+        let (key, value) = self.ends[usize::from(backward)].as_mut()?.cursor.take_row_in_page();
+        Some(Ok((&key[self.prefix_len..], value)))
+    }
+
+    /// Whether a step takes no more than the next row of a page, as most do.
+    #[inline(always)]
+    fn has_row_in_page(&self, backward: bool) -> bool {
+        let (own, other) = (&self.ends[usize::from(backward)], &self.ends[usize::from(!backward)]);
+        other.is_none()
+            && self.context.is_none()
+            && self.engine.if_own().is_some_and(|engine| !engine.health.is_closed())
+            && own.as_ref().is_some_and(|end| end.cursor.has_row_in_page())
+    }
+
+    #[inline(never)]
+    fn lend_further(&mut self, backward: bool) -> Option<Result<(&[u8], &[u8])>> {
         let prefix_len = self.prefix_len;
         Some(self.step(backward)?.map(|end| {
             let (key, value) = End::row(end);

@@ -4,7 +4,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use tierstone_blockmgr::sync::{AtomicU8, Mutex, Ordering::SeqCst};
-use tierstone_btree::{Key, KeyRange, MAX_KEY_LEN};
+use tierstone_btree::{Key, KeyRange, MAX_KEY_LEN, joined};
 
 use super::id::TableId;
 use crate::error::{self, Result};
@@ -90,10 +90,7 @@ impl TableState {
 
     #[inline]
     fn prefixed(&self, key: &[u8]) -> Key {
-        let mut full = Key::with_capacity(self.prefix.len() + key.len());
-        full.extend_from_slice(&self.prefix);
-        full.extend_from_slice(key);
-        full
+        joined(&self.prefix, key)
     }
 
     /// A user's range as it is in the tree.

@@ -24,7 +24,7 @@ use crate::catalog::Status;
 use crate::durability::Durability;
 use crate::error::{self, Error, Lift, Result, tolerate_full_disk};
 use crate::health::Health;
-use crate::log::{Batch, Log};
+use crate::log::{Batch, Buffer, Log};
 use crate::options::Options;
 use crate::writes::Row;
 
@@ -355,7 +355,8 @@ impl Committer {
             other => other?,
         }
         let logged = self.durability != Durability::Checkpoint && mode == Mode::Ordinary;
-        let mut record = logged.then(|| self.log.record(batch)).transpose()?;
+        let mut buffer = Buffer::new();
+        let mut record = logged.then(|| self.log.record(batch, &mut buffer)).transpose()?;
         let numbered = self.sequencer.number(*request, record.as_mut());
         let (commit, appended) = numbered.map_err(|failure| self.refusal(failure, request))?;
 

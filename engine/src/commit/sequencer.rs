@@ -33,6 +33,7 @@ pub(super) struct Sequencer {
     health: Arc<Health>,
 }
 
+#[repr(C)] // So that `last` is beside the lock.
 struct State {
     last: Commit,
     evidence: Evidence,
@@ -206,6 +207,7 @@ impl Sequencer {
         record: Option<&mut Record>,
         spare: Option<&mut Spare>,
     ) -> Result<(Commit, Logging), Obstacle> {
+        self.log.prefetch();
         let (state, written) = (&mut *self.state.lock(), request.footprint().written());
         self.health.check_running().map_err(Failure::Refused)?;
         request

@@ -1,7 +1,7 @@
 //! Finding the leaves that a batch writes to, and adding its versions to them.
 
 use smallvec::SmallVec;
-use tierstone_btree::{Change, Commit, Key, Target, Tree};
+use tierstone_btree::{Change, Commit, Key, Target, Tree, compare};
 
 use crate::error::{Lift, Result};
 use crate::writes::Rows;
@@ -45,7 +45,7 @@ impl Targets {
         // Where the last leaf ends, once it has had enough rows to make that worth finding.
         let mut end = Key::new();
         for row in rows.iter() {
-            if end.is_empty() || row.key >= &end[..] {
+            if end.is_empty() || compare(row.key, &end).is_ge() {
                 end.clear();
                 let target = match targets.leaves.last() {
                     Some((_, 2..)) => tree.target_with_end(row.key, &mut end),

@@ -97,7 +97,7 @@ impl Operation<'_> {
 }
 
 /// A log record being built. Most need no allocation.
-pub(super) type Buffer = SmallVec<[u8; 1280]>;
+pub(crate) type Buffer = SmallVec<[u8; 1280]>;
 
 /// What a log record says of one key.
 #[derive(Debug, PartialEq, Eq)]

@@ -20,7 +20,7 @@ mod window;
 mod writer;
 mod writing;
 
-pub(crate) use self::batch::Batch;
+pub(crate) use self::batch::{Batch, Buffer};
 pub use self::batch::{Decoded, Logged};
 pub(crate) use self::group::Ticket;
 pub(crate) use self::live::{LiveLog, Survey};

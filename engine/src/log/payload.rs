@@ -24,21 +24,25 @@ pub(crate) struct Record<'a> {
     payload: Payload<'a>,
 }
 
-#[expect(clippy::large_enum_variant, reason = "a small record needs no allocation")]
 enum Payload<'a> {
     /// With room for the head before it.
-    Encoded(Buffer),
+    Encoded(&'a mut Buffer),
     InPieces(Batch<'a>),
 }
 
 impl<'a> Record<'a> {
+    /// It may use `bytes`, which are empty, and too large to be moved about with it.
     #[inline]
-    pub(super) fn new(batch: Batch<'a>, cipher: Option<&'a Cipher>) -> Result<Self> {
+    pub(super) fn new(
+        batch: Batch<'a>,
+        cipher: Option<&'a Cipher>,
+        bytes: &'a mut Buffer,
+    ) -> Result<Self> {
         let (size, sealing) = (batch.size() as usize, cipher.map_or(0, |_| Cipher::OVERHEAD));
         let (len, payload) = if size <= 4 * PIECE || batch.len() == 1 {
-            let mut bytes = Buffer::with_capacity(Head::LEN + size + sealing);
+            bytes.reserve_exact(Head::LEN + size + sealing);
             bytes.extend_from_slice(&[0; Head::LEN]);
-            batch.operations().for_each(|operation| operation.encode(&mut bytes));
+            batch.operations().for_each(|operation| operation.encode(bytes));
             (bytes.len() - Head::LEN + sealing, Payload::Encoded(bytes))
         } else {
             let (mut len, mut piece) = (0, PIECE);

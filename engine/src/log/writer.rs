@@ -10,9 +10,9 @@ use crossbeam_utils::CachePadded;
 use tierstone_blockmgr::fs::{Dir, Permissions};
 use tierstone_blockmgr::sync::{AtomicU64, Mutex, MutexGuard, Ordering::SeqCst};
 use tierstone_blockmgr::{BlockManager, Cipher, SegmentId};
-use tierstone_btree::Commit;
+use tierstone_btree::{Commit, prefetch};
 
-use super::batch::Batch;
+use super::batch::{Batch, Buffer};
 use super::group::{GroupSync, Ticket};
 use super::payload::Record;
 use super::record::Head;
@@ -88,12 +88,20 @@ impl Tail {
     }
 }
 
+/// What every commit writes comes first, to share cache lines.
 #[derive(Default)]
+#[repr(C)]
 struct State {
     /// `None` while the log is down.
     active: Option<Tail>,
     /// That of the records which the next sync will be the first to cover.
     period: Option<Arc<Period>>,
+    last: Commit,
+    synced: Commit,
+    ticket: Ticket,
+    /// Bytes that no checkpoint holds yet.
+    pending: u64,
+    stats: LogStats,
     /// Segments that take no more records, and have yet to be synced.
     sealed: Vec<Tail>,
     /// The segments that this log has created, and has not removed.
@@ -104,12 +112,6 @@ struct State {
     start_failure: Option<Error>,
     created: bool,
     closed: bool,
-    last: Commit,
-    synced: Commit,
-    ticket: Ticket,
-    /// Bytes that no checkpoint holds yet.
-    pending: u64,
-    stats: LogStats,
 }
 
 pub(crate) struct Log {
@@ -308,8 +310,14 @@ impl Log {
     }
 
     #[inline]
-    pub fn record<'a>(&'a self, batch: Batch<'a>) -> Result<Record<'a>> {
-        Record::new(batch, self.cipher.as_deref())
+    pub fn record<'a>(&'a self, batch: Batch<'a>, buffer: &'a mut Buffer) -> Result<Record<'a>> {
+        Record::new(batch, self.cipher.as_deref(), buffer)
+    }
+
+    /// Starts fetching what [`Log::claim`] writes, which the last commit's processor has.
+    #[inline]
+    pub fn prefetch(&self) {
+        prefetch(std::ptr::from_ref(&self.state).addr(), 2);
     }
 
     /// Gives the next commit's record its place, in the `spare` segment if there is one.

@@ -10,9 +10,9 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 use tierstone_blockmgr::Buffer;
-use tierstone_btree::{Key, KeyRange, Slice};
+use tierstone_btree::{Key, KeyRange, Slice, compare, prefetch};
 
-use super::heads::Heads;
+use super::heads::{Heads, INLINE};
 use super::row::Row;
 
 /// The bytes of rows in a chunk that has several.
@@ -28,28 +28,32 @@ pub(super) struct Chunk {
     /// How many of them have been written, and how many of those belong to a row that is still there.
     used: usize,
     live: usize,
-    /// Where each row starts, in key order.
-    starts: SmallVec<[u32; 4]>,
+    /// Where each row starts, in key order. A large row has its chunk to itself.
+    starts: SmallVec<[u16; INLINE]>,
     heads: Heads,
     /// How many rows have a value.
     pub values: usize,
 }
 
-/// The chunks that follow one that has been split, each with the least key that belongs in it.
-pub(super) type Parts = SmallVec<[(Key, Chunk); 2]>;
-
 fn packed_size(row: Row) -> usize {
     HEAD + row.size() + row.patched.map_or(0, |_| 8)
 }
 
-/// The allocation for so many bytes of rows. Many chunks must waste little, and a first must grow fast.
-fn room_for(bytes: usize) -> usize {
-    (bytes + (bytes / 4).max(bytes.min(1 << 10))).clamp(bytes, FULL.max(bytes))
+/// The allocation for so many `bytes` of `rows`. Many chunks must waste little, and a first must grow
+/// fast. Half a chunk of small rows grows once before it is split in turn.
+fn room_for(bytes: usize, rows: usize) -> usize {
+    let room = match bytes {
+        _ if bytes > rows * FULL / 16 => bytes + bytes / 4,
+        _ if bytes <= FULL / 4 => 2 * bytes,
+        _ if bytes <= FULL / 8 * 5 => FULL / 4 * 3,
+        _ => FULL,
+    };
+    room.min(FULL).max(bytes)
 }
 
 #[inline]
-fn key_at(bytes: &[u8], start: u32) -> &[u8] {
-    let row = &bytes[start as usize..];
+fn key_at(bytes: &[u8], start: u16) -> &[u8] {
+    let row = &bytes[usize::from(start)..];
     &row[HEAD..][..u16::from_ne_bytes([row[0], row[1]]).into()]
 }
 
@@ -72,7 +76,7 @@ impl Chunk {
     }
 
     pub fn of(row: Row) -> Self {
-        let mut chunk = Self::with_room(room_for(packed_size(row)));
+        let mut chunk = Self::with_room(room_for(packed_size(row), 1));
         chunk.put(0, row);
         chunk
     }
@@ -80,17 +84,15 @@ impl Chunk {
     /// Has the rows' heads fetched together, for a reader of all of them.
     #[inline]
     pub fn prefetch(&self) {
-        std::hint::black_box(
-            self.starts.iter().fold(0, |sum, &start| sum ^ self.bytes[start as usize]),
-        );
+        let bytes = self.bytes.as_ptr().addr();
+        self.starts.iter().for_each(|&start| prefetch(bytes + usize::from(start), 1));
     }
 
     /// Some of its rows, with room for `more` bytes.
     fn copy(&self, rows: Range<usize>, more: usize) -> Self {
         self.prefetch();
         let size: usize = rows.clone().map(|i| packed_size(self.row(i))).sum();
-        let mut copy = Self::with_room(room_for(size + more));
-        copy.starts.reserve_exact(rows.len() + rows.len() / 4);
+        let mut copy = Self::with_room(room_for(size + more, rows.len() + 1));
         rows.enumerate().for_each(|(at, i)| copy.store(at, self.row(i)));
         copy.heads = Heads::of(copy.len(), |i| key_at(&copy.bytes, copy.starts[i]));
         copy
@@ -101,7 +103,7 @@ impl Chunk {
         self.starts.len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn row(&self, i: usize) -> Row<'_> {
         let number = |bytes: &[u8]| {
             u32::from_ne_bytes(*bytes.first_chunk().expect("it was written")) as usize
@@ -118,6 +120,12 @@ impl Chunk {
         self.heads.search(key, self.len(), |i| key_at(&self.bytes, self.starts[i]))
     }
 
+    /// Whether it has rows, and all are below `key`.
+    #[inline]
+    pub fn ends_before(&self, key: &[u8]) -> bool {
+        self.starts.last().is_some_and(|&last| compare(key_at(&self.bytes, last), key).is_lt())
+    }
+
     /// The first row from `key` on.
     #[inline]
     pub fn rank(&self, key: &[u8]) -> usize {
@@ -131,7 +139,8 @@ impl Chunk {
     /// Makes `row` the one at `at`.
     fn put(&mut self, at: usize, row: Row) {
         self.store(at, row);
-        self.heads.insert(at, self.starts.len(), |i| key_at(&self.bytes, self.starts[i]));
+        self.heads
+            .insert((row.key, at), self.starts.len(), |i| key_at(&self.bytes, self.starts[i]));
     }
 
     /// The same, but for the heads. It moves to a larger allocation if need be.
@@ -139,7 +148,7 @@ impl Chunk {
         let size = packed_size(row);
         if self.used + size > self.bytes.len() {
             if self.used == self.live {
-                let mut bytes = Slice::zeroed(room_for(self.used + size));
+                let mut bytes = Slice::zeroed(room_for(self.used + size, self.len() + 1));
                 bytes[..self.used].copy_from_slice(&self.bytes[..self.used]);
                 self.bytes = bytes;
             } else {
@@ -158,7 +167,7 @@ impl Chunk {
             let both = [start, end].map(|offset| (offset as u32).to_ne_bytes());
             rest[row.size()..].copy_from_slice(both.as_flattened());
         }
-        self.starts.insert(at, self.used as u32);
+        self.starts.insert(at, u16::try_from(self.used).expect("a chunk is split long before"));
         (self.used, self.live) = (self.used + size, self.live + size);
         self.values += usize::from(row.value.is_some());
     }
@@ -181,24 +190,33 @@ impl Chunk {
     }
 
     /// Adds a row at `at`. A large one gets a chunk of its own, so that its neighbours never copy it.
-    pub fn insert(&mut self, at: usize, row: Row) -> Parts {
-        let (len, size, mut parts) = (self.len(), packed_size(row), Parts::new());
+    /// `follow` gets the chunks that are split off, each with the least key that belongs in it.
+    #[inline]
+    pub fn insert(&mut self, at: usize, row: Row, follow: impl FnMut(Key, Self)) {
+        match self.len() == 0 || self.live + packed_size(row) <= FULL {
+            true => self.put(at, row),
+            false => self.split(at, row, follow),
+        }
+    }
+
+    #[inline(never)]
+    fn split(&mut self, at: usize, row: Row, mut follow: impl FnMut(Key, Self)) {
+        let (len, size) = (self.len(), packed_size(row));
         let start_of = |chunk: &Self| Key::from_slice(chunk.row(0).key);
-        if len == 0 || self.live + size <= FULL {
-            self.put(at, row);
-        } else if at == len {
+        if at == len {
             let last = self.row(len - 1);
             let ascends =
                 self.starts[len - 1] as usize + packed_size(last) == self.used && size < FULL / 8;
-            let mut next = Self::with_room(if ascends { FULL } else { room_for(size) });
+            let mut next = Self::with_room(if ascends { FULL } else { room_for(size, 1) });
             next.put(0, row);
             // It takes all later keys, or each of a descending row of them would get a chunk.
-            parts.push((KeyRange::only(last.key).end, next));
+            follow(KeyRange::only(last.key).end, next);
         } else if at == 0 {
-            parts.push((start_of(self), std::mem::replace(self, Self::of(row))));
+            follow(start_of(self), std::mem::replace(self, Self::of(row)));
         } else if size > FULL / 2 {
             let right = self.copy(at..len, 0);
-            parts.extend([(Key::from_slice(row.key), Self::of(row)), (start_of(&right), right)]);
+            follow(Key::from_slice(row.key), Self::of(row));
+            follow(start_of(&right), right);
             *self = self.copy(0..at, 0);
         } else {
             let (mut left, mut right) = (self.copy(0..len / 2, 0), self.copy(len / 2..len, 0));
@@ -207,9 +225,8 @@ impl Chunk {
             } else {
                 right.put(at - len / 2, row)
             }
-            parts.push((start_of(&right), right));
+            follow(start_of(&right), right);
             *self = left;
         }
-        parts
     }
 }

@@ -1,27 +1,24 @@
 //! Searching sorted keys without reading them, which would cost a cache miss each.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use smallvec::SmallVec;
+use tierstone_btree::{after_prefix, compare, head};
 
 /// Fewer keys than this are searched as they are.
 const FEW: usize = 8;
+
+/// So many keys need no allocation, which would be another miss.
+pub(super) const INLINE: usize = 48;
 
 /// Four bytes of each key, after the start that all of them share. The keys stay with their owner, whose
 /// `key_at` gives them by their places.
 #[derive(Clone, Default)]
 pub(super) struct Heads {
-    prefix: SmallVec<[u8; 16]>,
+    prefix: SmallVec<[u8; 32]>,
     /// One for each key, or none.
-    words: Vec<u32>,
-}
-
-#[inline]
-fn head(suffix: &[u8]) -> u32 {
-    match suffix.first_chunk() {
-        Some(four) => u32::from_be_bytes(*four),
-        None => suffix.iter().zip([24, 16, 8]).map(|(&byte, shift)| u32::from(byte) << shift).sum(),
-    }
+    words: SmallVec<[u32; INLINE]>,
 }
 
 impl Heads {
@@ -31,16 +28,20 @@ impl Heads {
         }
         let (first, last) = (key_at(0), key_at(count - 1));
         let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
-        let mut words = Vec::with_capacity(2 * count);
-        words.extend((0..count).map(|i| head(&key_at(i)[shared..])));
+        let words = (0..count).map(|i| head(&key_at(i)[shared..])).collect();
         Self { prefix: SmallVec::from_slice(&first[..shared]), words }
     }
 
-    /// Notes that one of the `count` keys is new, the one `at` that place.
+    /// Notes that one of the `count` keys is new: `key`, which is `at` that place.
     #[inline]
-    pub fn insert<'a>(&mut self, at: usize, count: usize, key_at: impl Fn(usize) -> &'a [u8]) {
-        match key_at(at).strip_prefix(&self.prefix[..]) {
-            Some(suffix) if !self.words.is_empty() => self.words.insert(at, head(suffix)),
+    pub fn insert<'a>(
+        &mut self,
+        (key, at): (&[u8], usize),
+        count: usize,
+        key_at: impl Fn(usize) -> &'a [u8],
+    ) {
+        match after_prefix(&self.prefix, key) {
+            Ok(suffix) if !self.words.is_empty() => self.words.insert(at, head(suffix)),
             _ if count < FEW && self.words.is_empty() => {}
             _ => *self = Self::of(count, key_at),
         }
@@ -62,8 +63,8 @@ impl Heads {
     ) -> Result<usize, usize> {
         let (mut low, mut high) = (0, count);
         if !self.words.is_empty() {
-            let outside = || if key < &self.prefix[..] { 0 } else { count };
-            let head = head(key.strip_prefix(&self.prefix[..]).ok_or_else(outside)?);
+            let outside = |side: Ordering| if side.is_lt() { 0 } else { count };
+            let head = head(after_prefix(&self.prefix, key).map_err(outside)?);
             low = self.words.partition_point(|&other| other < head);
             high = match self.words[low..] {
                 [_, second, ..] if second == head => {
@@ -75,10 +76,10 @@ impl Heads {
         }
         while low < high {
             let middle = low.midpoint(high);
-            match key_at(middle).cmp(key) {
-                std::cmp::Ordering::Less => low = middle + 1,
-                std::cmp::Ordering::Equal => return Ok(middle),
-                std::cmp::Ordering::Greater => high = middle,
+            match compare(key_at(middle), key) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
             }
         }
         Err(low)
@@ -111,7 +112,7 @@ mod tests {
                 }
                 Err(at) => {
                     keys.insert(at, key);
-                    heads.insert(at, keys.len(), |i| &keys[i]);
+                    heads.insert((&keys[at], at), keys.len(), |i| &keys[i]);
                 }
             }
         }

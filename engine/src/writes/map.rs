@@ -2,10 +2,9 @@
 
 use std::ops::RangeInclusive;
 use std::slice;
-use std::sync::Arc;
 
 use smallvec::SmallVec;
-use tierstone_btree::{Key, KeyRange};
+use tierstone_btree::{Key, KeyRange, Shared};
 
 use super::chunk::Chunk;
 use super::heads::Heads;
@@ -14,37 +13,51 @@ use super::row::Row;
 const MOST_CHILDREN: usize = 32;
 
 /// A node, and the least key that belongs in it. That of a first child means nothing.
-type Child = (Key, Arc<Node>);
+type Child = (Key, Shared<Node>);
 
+/// All that a search reads of it is in one allocation, and is fetched at once.
 #[derive(Clone)]
 enum Node {
     Chunk(Chunk),
     Branch(Branch),
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Branch {
-    children: Vec<Child>,
-    /// Those of all the children but the first.
+    children: SmallVec<[Shared<Node>; MOST_CHILDREN]>,
+    starts: Vec<Key>,
+    /// Those of all the starts but the first.
     heads: Heads,
     /// How many rows under it have a value.
     values: usize,
 }
 
-fn heads_of(children: &[Child]) -> Heads {
-    Heads::of(children.len().saturating_sub(1), |i| &children[i + 1].0)
+/// A row on its way into the map.
+struct Insertion<'a> {
+    row: Row<'a>,
+    /// Whether its key is known to be above all others, and afterwards whether it was.
+    is_last: bool,
+    /// The size of the row that it has replaced, and whether that had a value.
+    replaced: Option<(usize, bool)>,
 }
 
 impl Branch {
-    fn new(children: Vec<Child>) -> Self {
-        let values = children.iter().map(|(_, child)| child.values()).sum();
-        Self { heads: heads_of(&children), children, values }
+    fn new(children: impl IntoIterator<Item = Child>) -> Self {
+        let (starts, children): (Vec<_>, SmallVec<_>) = children.into_iter().unzip();
+        let values = children.iter().map(|child: &Shared<Node>| child.values()).sum();
+        Self { heads: heads_of(&starts), children, starts, values }
+    }
+
+    fn into_children(self) -> impl Iterator<Item = Child> {
+        self.starts.into_iter().zip(self.children)
     }
 
     #[inline]
     fn route(&self, key: &[u8]) -> usize {
-        let found = self.heads.search(key, self.children.len() - 1, |i| &self.children[i + 1].0);
-        found.map_or_else(|after| after, |at| at + 1)
+        let found = self.heads.search(key, self.children.len() - 1, |i| &self.starts[i + 1]);
+        let at = found.map_or_else(|after| after, |at| at + 1);
+        Shared::prefetch(&self.children[at]);
+        at
     }
 
     /// The places of the children that may have keys in `range`.
@@ -53,25 +66,40 @@ impl Branch {
     }
 
     /// See [`Node::insert`].
-    fn insert(&mut self, row: Row, replaced: &mut Option<(usize, bool)>) -> Vec<Child> {
-        let at = self.route(row.key);
-        let Self { children, heads, values } = self;
-        let mut parts = Arc::make_mut(&mut children[at].1).insert(row, replaced);
-        *values += usize::from(row.value.is_some());
-        *values -= usize::from(replaced.is_some_and(|(_, had_value)| had_value));
-        if parts.is_empty() {
-            return parts;
-        }
-        children.splice(at + 1..at + 1, parts.drain(..));
-        if children.len() > MOST_CHILDREN {
-            let right = Self::new(children.split_off(children.len() / 2));
-            children.shrink_to(MOST_CHILDREN);
-            *values -= right.values;
-            parts.push((right.children[0].0.clone(), Arc::new(Node::Branch(right))));
-        }
-        *heads = heads_of(children);
-        parts
+    #[inline]
+    fn insert(&mut self, new: &mut Insertion) -> Vec<Child> {
+        let last = self.children.len() - 1;
+        let at = if new.is_last { last } else { self.route(new.row.key) };
+        let parts = Shared::make_mut(&mut self.children[at]).insert(new);
+        new.is_last &= at == last;
+        self.values += usize::from(new.row.value.is_some());
+        self.values -= usize::from(new.replaced.is_some_and(|(_, had_value)| had_value));
+        if parts.is_empty() { parts } else { self.adopt(at + 1, parts) }
     }
+
+    /// Adds the `parts` of a child at a place, and returns any branch that is split off.
+    #[inline(never)]
+    fn adopt(&mut self, at: usize, parts: Vec<Child>) -> Vec<Child> {
+        if self.children.len() + parts.len() <= MOST_CHILDREN {
+            for (at, (start, part)) in (at..).zip(parts) {
+                self.starts.insert(at, start);
+                self.children.insert(at, part);
+                self.heads.insert((&self.starts[at], at - 1), self.starts.len() - 1, |i| {
+                    &self.starts[i + 1]
+                });
+            }
+            return Vec::new();
+        }
+        let mut all = Vec::from_iter(std::mem::take(self).into_children());
+        all.splice(at..at, parts);
+        let right = Self::new(all.drain(all.len() / 2..));
+        *self = Self::new(all);
+        vec![(right.starts[0].clone(), Shared::new(Node::Branch(right)))]
+    }
+}
+
+fn heads_of(starts: &[Key]) -> Heads {
+    Heads::of(starts.len().saturating_sub(1), |i| &starts[i + 1])
 }
 
 /// How many rows, and their bytes.
@@ -96,24 +124,31 @@ impl Node {
         }
     }
 
-    /// Adds `row`, and notes the size of any row that it has `replaced`, and whether that had a value.
-    /// Returns the nodes that have been split off.
-    fn insert(&mut self, row: Row, replaced: &mut Option<(usize, bool)>) -> Vec<Child> {
+    /// Whether `key` is above all of its own.
+    fn ends_before(&self, key: &[u8]) -> bool {
         match self {
-            Self::Chunk(chunk) => {
-                let found = chunk.search(row.key);
-                if let Ok(at) = found {
-                    let had_value = chunk.row(at).value.is_some();
-                    *replaced = Some((chunk.remove(at..at + 1), had_value));
-                }
-                let parts = chunk.insert(found.unwrap_or_else(|at| at), row);
-                parts
-                    .into_iter()
-                    .map(|(start, part)| (start, Arc::new(Self::Chunk(part))))
-                    .collect()
-            }
-            Self::Branch(branch) => branch.insert(row, replaced),
+            Self::Chunk(chunk) => chunk.ends_before(key),
+            Self::Branch(branch) => branch.children.last().is_some_and(|it| it.ends_before(key)),
         }
+    }
+
+    /// Adds a row. Returns the nodes that have been split off.
+    fn insert(&mut self, new: &mut Insertion) -> Vec<Child> {
+        let chunk = match self {
+            Self::Chunk(chunk) => chunk,
+            Self::Branch(branch) => return branch.insert(new),
+        };
+        let found = if new.is_last { Err(chunk.len()) } else { chunk.search(new.row.key) };
+        new.is_last = found == Err(chunk.len());
+        if let Ok(at) = found {
+            let had_value = chunk.row(at).value.is_some();
+            new.replaced = Some((chunk.remove(at..at + 1), had_value));
+        }
+        let mut parts = Vec::new();
+        chunk.insert(found.unwrap_or_else(|at| at), new.row, |start, part| {
+            parts.push((start, Shared::new(Self::Chunk(part))))
+        });
+        parts
     }
 
     fn remove(&mut self, range: &KeyRange, removed: &mut Amount) {
@@ -124,19 +159,18 @@ impl Node {
                 removed.bytes += chunk.remove(rows) as u64;
             }
             Self::Branch(branch) => {
-                let (touched, mut children) =
-                    (branch.touched(range), std::mem::take(&mut branch.children));
-                children[touched]
-                    .iter_mut()
-                    .for_each(|(_, child)| Arc::make_mut(child).remove(range, removed));
-                children.retain(|(_, child)| !child.is_empty());
-                *branch = Branch::new(children);
+                let touched = branch.touched(range);
+                for child in &mut branch.children[touched] {
+                    Shared::make_mut(child).remove(range, removed);
+                }
+                let children = std::mem::take(branch).into_children();
+                *branch = Branch::new(children.filter(|(_, child)| !child.is_empty()));
             }
         }
     }
 }
 
-fn find_value(node: &Arc<Node>, range: &KeyRange, backward: bool) -> Option<Place> {
+fn find_value(node: &Shared<Node>, range: &KeyRange, backward: bool) -> Option<Place> {
     match &**node {
         _ if node.values() == 0 => None,
         Node::Chunk(chunk) => {
@@ -146,22 +180,30 @@ fn find_value(node: &Arc<Node>, range: &KeyRange, backward: bool) -> Option<Plac
         }
         Node::Branch(branch) => {
             let touched = branch.children[branch.touched(range)].iter();
-            let mut found = touched.filter_map(|(_, child)| find_value(child, range, backward));
+            let mut found = touched.filter_map(|child| find_value(child, range, backward));
             if backward { found.next_back() } else { found.next() }
         }
     }
 }
 
-fn drain(node: Arc<Node>, take: &mut impl FnMut(Row)) {
+/// For a reader of one node after another: starts fetching the next one's rows, and the one after it.
+fn prefetch_ahead(next: &[Shared<Node>]) {
+    next.get(1).into_iter().for_each(Shared::prefetch);
+    if let Some(Node::Chunk(chunk)) = next.first().map(|node| &**node) {
+        chunk.prefetch();
+    }
+}
+
+fn drain(node: Shared<Node>, take: &mut impl FnMut(Row)) {
     match &*node {
-        Node::Chunk(chunk) => {
-            chunk.prefetch();
-            (0..chunk.len()).for_each(|at| take(chunk.row(at)));
-        }
+        Node::Chunk(chunk) => (0..chunk.len()).for_each(|at| take(chunk.row(at))),
         Node::Branch(Branch { children, .. }) => {
-            let children = Vec::from_iter(children.iter().map(|(_, child)| child.clone()));
+            let mut children = children.clone().into_iter();
             drop(node);
-            children.into_iter().for_each(|child| drain(child, take));
+            while let Some(child) = children.next() {
+                prefetch_ahead(children.as_slice());
+                drain(child, take);
+            }
         }
     }
 }
@@ -169,7 +211,7 @@ fn drain(node: Arc<Node>, take: &mut impl FnMut(Row)) {
 /// One row, which it keeps alive.
 #[derive(Clone)]
 pub(crate) struct Place {
-    node: Arc<Node>,
+    node: Shared<Node>,
     at: usize,
 }
 
@@ -202,8 +244,10 @@ impl Place {
 
 #[derive(Clone, Default)]
 pub(crate) struct RowMap {
-    root: Option<Arc<Node>>,
+    root: Option<Shared<Node>>,
     amount: Amount,
+    /// Whether the last row went after all others, as the next then may.
+    ascends: bool,
 }
 
 impl RowMap {
@@ -235,7 +279,7 @@ impl RowMap {
         loop {
             match node {
                 Node::Chunk(chunk) => return Some(chunk.row(chunk.search(key).ok()?)),
-                Node::Branch(branch) => node = &branch.children[branch.route(key)].1,
+                Node::Branch(branch) => node = &branch.children[branch.route(key)],
             }
         }
     }
@@ -247,7 +291,7 @@ impl RowMap {
 
     /// The rows from `key` on.
     pub fn iter_from<'a>(&'a self, key: &[u8]) -> impl Iterator<Item = Row<'a>> + use<'a> {
-        let mut later = SmallVec::<[slice::Iter<Child>; 4]>::new();
+        let mut later = SmallVec::<[slice::Iter<Shared<Node>>; 4]>::new();
         let descend = |mut node: &'a Node, key: &[u8], later: &mut SmallVec<[_; 4]>| loop {
             match node {
                 Node::Chunk(chunk) => {
@@ -256,7 +300,7 @@ impl RowMap {
                 Node::Branch(branch @ Branch { children, .. }) => {
                     let at = branch.route(key);
                     later.push(children[at + 1..].iter());
-                    node = &children[at].1;
+                    node = &children[at];
                 }
             }
         };
@@ -268,10 +312,11 @@ impl RowMap {
                     *at += 1;
                     return Some(chunk.row(*at - 1));
                 }
-                match later.last_mut()?.next() {
-                    Some((_, next)) => {
-                        place = Some(descend(next, &[], &mut later))
-                            .inspect(|(chunk, _)| chunk.prefetch());
+                let siblings = later.last_mut()?;
+                match siblings.next() {
+                    Some(next) => {
+                        prefetch_ahead(siblings.as_slice());
+                        place = Some(descend(next, &[], &mut later));
                     }
                     None => drop(later.pop()),
                 }
@@ -281,17 +326,20 @@ impl RowMap {
 
     /// Adds a row, in place of any with its key. Returns the bytes of that one's key and value.
     pub fn insert(&mut self, row: Row) -> Option<u64> {
-        let mut replaced = None;
+        let is_last = self.ascends && self.root.as_ref().is_some_and(|it| it.ends_before(row.key));
+        let mut new = Insertion { row, is_last, replaced: None };
         self.root = Some(match self.root.take() {
-            None => Arc::new(Node::Chunk(Chunk::of(row))),
-            Some(mut root) => match Arc::make_mut(&mut root).insert(row, &mut replaced) {
+            None => Shared::new(Node::Chunk(Chunk::of(row))),
+            Some(mut root) => match Shared::make_mut(&mut root).insert(&mut new) {
                 parts if parts.is_empty() => root,
-                parts => Arc::new(Node::Branch(Branch::new(
-                    [(Key::new(), root)].into_iter().chain(parts).collect(),
-                ))),
+                parts => {
+                    let children = [(Key::new(), root)].into_iter().chain(parts);
+                    Shared::new(Node::Branch(Branch::new(children)))
+                }
             },
         });
-        let replaced = replaced.map(|(size, _)| size as u64);
+        self.ascends = new.is_last;
+        let replaced = new.replaced.map(|(size, _)| size as u64);
         self.amount.rows += usize::from(replaced.is_none());
         self.amount.bytes = self.amount.bytes + row.size() as u64 - replaced.unwrap_or(0);
         replaced
@@ -301,7 +349,9 @@ impl RowMap {
     pub fn remove(&mut self, range: &KeyRange) -> Amount {
         let mut removed = Amount::default();
         if self.iter_from(&range.start).next().is_some_and(|row| range.contains(row.key)) {
-            self.root.iter_mut().for_each(|root| Arc::make_mut(root).remove(range, &mut removed));
+            self.root
+                .iter_mut()
+                .for_each(|root| Shared::make_mut(root).remove(range, &mut removed));
             self.root.take_if(|root| root.is_empty());
             self.amount =
                 Amount { rows: self.len() - removed.rows, bytes: self.size() - removed.bytes };
@@ -334,12 +384,12 @@ mod tests {
     }
 
     /// The nodes of `node` that no other map has.
-    fn unshared(node: &Arc<Node>) -> usize {
+    fn unshared(node: &Shared<Node>) -> usize {
         match &**node {
-            _ if Arc::strong_count(node) > 1 => 0,
+            _ if Shared::count(node) > 1 => 0,
             Node::Chunk(_) => 1,
             Node::Branch(Branch { children, .. }) => {
-                1 + children.iter().map(|(_, child)| unshared(child)).sum::<usize>()
+                1 + children.iter().map(unshared).sum::<usize>()
             }
         }
     }

@@ -19,7 +19,8 @@ use dlmalloc::Dlmalloc;
 use nvcache::os::locks::Mutex;
 
 use self::segments::{Segment, Segments};
-pub(crate) use self::shared::{Counted, Shared};
+pub(crate) use self::shared::Counted;
+pub use self::shared::Shared;
 use self::shelves::Class;
 pub use self::slice::Slice;
 

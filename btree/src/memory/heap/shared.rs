@@ -8,6 +8,7 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicUsize, Ordering, fence};
 
 use super::{allocate, free};
+use crate::memory::Lines;
 
 /// What a [`Shared`] points to. The count comes last, away from the fields that readers use.
 #[repr(C)]
@@ -17,7 +18,7 @@ pub(crate) struct Counted<T> {
 }
 
 /// An `Arc<T>` in this heap, without weak references.
-pub(crate) struct Shared<T>(NonNull<Counted<T>>);
+pub struct Shared<T>(NonNull<Counted<T>>);
 
 // SAFETY: as for `Arc`: any thread may read the value, and any may be the one to drop it.
 unsafe impl<T: Send + Sync> Send for Shared<T> {}
@@ -25,6 +26,7 @@ unsafe impl<T: Send + Sync> Send for Shared<T> {}
 unsafe impl<T: Send + Sync> Sync for Shared<T> {}
 
 impl<T> Shared<T> {
+    /// The first owner of `value`.
     pub fn new(value: T) -> Self {
         let pointer = allocate(Layout::new::<Counted<T>>()).cast();
         // SAFETY: the allocation has the size and alignment of a `Counted<T>`.
@@ -38,23 +40,45 @@ impl<T> Shared<T> {
         unsafe { self.0.as_ref() }
     }
 
+    /// How many owners it has.
     pub fn count(this: &Self) -> usize {
         this.counted().count.load(Ordering::Relaxed)
     }
 
-    pub fn ptr_eq(this: &Self, other: &Self) -> bool {
+    /// The value, which is first copied if it has other owners. Unlike an `Arc`'s, this takes no
+    /// locked instruction, which would wait for all earlier writes to reach the cache.
+    #[inline]
+    pub fn make_mut(this: &mut Self) -> &mut T
+    where
+        T: Clone,
+    {
+        if this.counted().count.load(Ordering::Acquire) > 1 {
+            *this = Self::new(T::clone(this));
+        }
+        // SAFETY: ours is the only count, and it is borrowed exclusively. Every reader has a count or
+        // borrows one, and the load orders those that have ended before this.
+        unsafe { &mut this.0.as_mut().value }
+    }
+
+    /// Starts fetching all of the value.
+    #[inline]
+    pub fn prefetch(this: &Self) {
+        Lines::of(this.0.addr().get(), size_of::<Counted<T>>()).prefetch();
+    }
+
+    pub(crate) fn ptr_eq(this: &Self, other: &Self) -> bool {
         this.0 == other.0
     }
 
     /// Leaks the count.
-    pub fn into_raw(this: Self) -> NonNull<Counted<T>> {
+    pub(crate) fn into_raw(this: Self) -> NonNull<Counted<T>> {
         std::mem::ManuallyDrop::new(this).0
     }
 
     /// # Safety
     ///
     /// `pointer` came from [`Shared::into_raw`], and its count is the caller's to take back.
-    pub unsafe fn from_raw(pointer: NonNull<Counted<T>>) -> Self {
+    pub(crate) unsafe fn from_raw(pointer: NonNull<Counted<T>>) -> Self {
         Self(pointer)
     }
 }

@@ -18,8 +18,8 @@ use tierstone_blockmgr::sync::Ordering::{Acquire, Release};
 use super::arena::{ALIGN, Space};
 use super::sorted::{self, Between};
 use super::version::{Link, Version};
-use crate::memory::prefetch;
-use crate::page::common_prefix;
+use crate::memory::Lines;
+use crate::page::{after_prefix, common_prefix, compare};
 
 /// The most keys in a bucket. The model checker gets few, so that its schedules split buckets.
 pub(super) const LARGEST: usize = if cfg!(shuttle) { 4 } else { 128 };
@@ -62,15 +62,15 @@ pub(crate) struct Place<'a> {
 /// Orders as `key` does, whether or not it has the prefix, but may tie.
 #[inline]
 fn head(prefix: &[u8], key: &[u8]) -> u64 {
-    let Some(rest) = key.strip_prefix(prefix) else {
-        return if key < prefix { 0 } else { !LINK_BITS };
+    let rest = match after_prefix(prefix, key) {
+        Ok(rest) => rest,
+        Err(side) => return if side.is_lt() { 0 } else { !LINK_BITS },
     };
-    let bytes = rest.first_chunk().copied().unwrap_or_else(|| {
-        let mut padded = [0; 8];
-        padded[..rest.len()].copy_from_slice(rest);
-        padded
-    });
-    u64::from_be_bytes(bytes) & !LINK_BITS
+    let word = rest.first_chunk().map_or_else(
+        || rest.iter().zip(1..).map(|(&byte, n)| u64::from(byte) << (64 - 8 * n)).sum(),
+        |&bytes| u64::from_be_bytes(bytes),
+    );
+    word & !LINK_BITS
 }
 
 fn shared_prefix<'a>(key: &'a [u8], other: &[u8]) -> &'a [u8] {
@@ -181,9 +181,10 @@ impl<'a> Bucket<'a> {
         self.parts().2.len()
     }
 
-    /// What [`prefetch_hinted`] wants to know of it.
-    pub fn hint(self) -> usize {
-        self.header.as_ptr().addr() | self.capacity().ilog2() as usize
+    /// Its words, and its links if they are few.
+    pub fn lines(self) -> Lines {
+        let (_, prefix, words, _) = self.parts();
+        Lines::of(self.header.as_ptr().addr(), offsets(prefix.len(), words.len())[2])
     }
 
     #[inline]
@@ -197,7 +198,7 @@ impl<'a> Bucket<'a> {
     pub fn search(self, key: &[u8]) -> Between<Place<'a>> {
         let head = head(self.parts().1, key);
         let is_before = |place: Place| match place.word & !LINK_BITS {
-            other if other == head => place.key() < key,
+            other if other == head => compare(place.key(), key).is_lt(),
             other => other < head,
         };
         sorted::search(self.capacity(), |slot| self.place(slot), is_before)
@@ -206,17 +207,32 @@ impl<'a> Bucket<'a> {
     /// Whether `place` is that of `key`. A key whose word differs is not read.
     #[inline]
     pub fn is_at(self, place: Place, key: &[u8]) -> bool {
-        place.word & !LINK_BITS == head(self.parts().1, key) && place.key() == key
+        place.word & !LINK_BITS == head(self.parts().1, key) && compare(place.key(), key).is_eq()
+    }
+
+    /// Whether `key` is above all of its keys. Only the writer may call it.
+    #[inline]
+    pub fn ends_before(self, key: &[u8]) -> bool {
+        let last = usize::from(self.parts().0.len.load(Relaxed)).wrapping_sub(1);
+        self.place(last).is_some_and(|last| compare(last.key(), key).is_lt())
     }
 
     /// Adds a version of its own arena. If that takes a slot and there is none, returns every key's
     /// newest version instead, this one included. Only the writer may call it.
+    ///
+    /// `key` is the version's, whose own copy cannot be read until its cache line has come.
     #[inline]
-    pub fn add(self, new: Version<'a>) -> Result<(), Vec<Version<'a>>> {
+    pub fn add(
+        self,
+        key: &[u8],
+        new: Version<'a>,
+        is_greatest: bool,
+    ) -> Result<(), Vec<Version<'a>>> {
         let (header, prefix, words, links) = self.parts();
         let len = usize::from(header.len.load(Relaxed));
-        let at = match self.search(new.key()).after {
-            Some((_, place)) if self.is_at(place, new.key()) => {
+        let after = if is_greatest { None } else { self.search(key).after };
+        let at = match after {
+            Some((_, place)) if self.is_at(place, key) => {
                 place.link().add(new);
                 return Ok(());
             }
@@ -233,7 +249,7 @@ impl<'a> Bucket<'a> {
         sorted::make_room(at, len, |slot| {
             words[slot + 1].store(words[slot].load(Acquire), Release)
         });
-        words[at].store(head(prefix, new.key()) | len as u64, Release);
+        words[at].store(head(prefix, key) | len as u64, Release);
         header.len.store(len as u8 + 1, Relaxed);
         Ok(())
     }
@@ -276,11 +292,4 @@ impl<'a> Place<'a> {
             place.newest().prefetch();
         }
     }
-}
-
-/// Starts fetching the words of the bucket that gave `hint`, and its links if they are few.
-#[inline]
-pub(crate) fn prefetch_hinted(hint: usize) {
-    let capacity = 1 << (hint % ALIGN);
-    prefetch(hint, 2 + (capacity / 4).min(15));
 }

@@ -62,6 +62,14 @@ impl Directory {
         }
     }
 
+    /// The last bucket, and its slot. Only the writer may call it.
+    #[inline]
+    pub fn last(&self) -> Option<(usize, Bucket<'_>)> {
+        let slots = self.slots();
+        let at = slots.partition_point(|slot| load(slot).is_some()).checked_sub(1)?;
+        Some((at, load(&slots[at])?))
+    }
+
     /// Puts a bucket of the same arena in slot `at`. Only the writer may call it.
     pub fn replace(&self, at: usize, bucket: Bucket) {
         self.slots()[at].store(bucket.header.as_ptr(), Release);

@@ -17,18 +17,18 @@ mod sorted;
 mod version;
 
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use self::arena::Arena;
+pub(crate) use self::bucket::Place;
 use self::bucket::{Bucket, LARGEST};
-pub(crate) use self::bucket::{Place, prefetch_hinted};
 use self::directory::Directory;
 pub(crate) use self::version::Version;
 use super::change::Change;
 use super::inner::NODE_MEMORY;
-use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge};
-use crate::page::{Commit, Key, KeyRange};
+use crate::memory::{ALLOCATION_OVERHEAD, Budget, Charge, Gauge, Lines};
+use crate::page::{Commit, Key, KeyRange, compare};
 
 /// The keys that an overlay's first bucket has room for.
 const FIRST_CAPACITY: usize = 2;
@@ -51,6 +51,7 @@ unsafe impl Send for Mark {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Mark {}
 
+#[repr(C)] // What a reader needs comes first.
 pub(crate) struct Overlay {
     directory: Directory,
     /// Never repeats, so that a [`Mark`] cannot be taken for another overlay's.
@@ -62,6 +63,8 @@ pub(crate) struct Overlay {
     steps: AtomicU64,
     /// Whether it has answered a get.
     read: AtomicBool,
+    /// The low bits of the commit that wrote to it last.
+    last_commit: AtomicU8,
     /// Whether it will stay small, so that an idle scan may keep it.
     is_small: bool,
     arena: Arena,
@@ -92,6 +95,7 @@ impl Overlay {
             filled: AtomicU64::new(0),
             steps: AtomicU64::new(0),
             read: AtomicBool::new(false),
+            last_commit: AtomicU8::new(0),
             is_small,
             arena: Arena::new(charge),
             disk: OnceLock::new(),
@@ -164,11 +168,21 @@ impl Overlay {
     }
 
     /// Adds a version. Commits may arrive out of order, but those of one key are cheapest in order.
-    /// Returns a hint for [`prefetch_hinted`].
-    pub fn insert(&self, key: &[u8], commit: Commit, change: Change) -> usize {
+    /// Returns the lines that a search for a key near this one reads.
+    pub fn insert(&self, key: &[u8], commit: Commit, change: Change) -> Lines {
         let space = &mut self.arena.lock();
-        let buckets = self.directory.search(|low| low <= key);
-        let (found, is_last) = (buckets.before, buckets.after.is_none());
+        // A commit's keys ascend, so its next one may well come last. For others the look would miss.
+        let follows = self.last_commit.load(Relaxed) == commit.0 as u8;
+        self.last_commit.store(commit.0 as u8, Relaxed);
+        let last = follows.then(|| self.directory.last()).flatten();
+        let last = last.filter(|(_, bucket)| bucket.ends_before(key));
+        let (found, is_last) = last.map_or_else(
+            || {
+                let buckets = self.directory.search(|low| compare(low, key).is_le());
+                (buckets.before, buckets.after.is_none())
+            },
+            |last| (Some(last), true),
+        );
         if found.is_none() {
             // Most overlays of a large tree never get a second version, nor a second allocation.
             space.expect(Bucket::size_without_prefix(FIRST_CAPACITY));
@@ -176,7 +190,7 @@ impl Overlay {
         let new = Version::new(space, key, commit, change);
         let bucket = match found {
             None => self.put(0, Bucket::new(space, None, &[new], FIRST_CAPACITY)),
-            Some((at, bucket)) => match bucket.add(new) {
+            Some((at, bucket)) => match bucket.add(key, new, last.is_some()) {
                 Ok(()) => bucket,
                 Err(all) if bucket.capacity() < LARGEST => {
                     let capacity = (4 * bucket.capacity()).min(LARGEST);
@@ -199,7 +213,7 @@ impl Overlay {
         };
         self.filled.store(self.filled() + new.size() as u64, Relaxed);
         self.oldest.store(self.oldest().min(commit).0, Relaxed);
-        bucket.hint()
+        bucket.lines()
     }
 
     fn put<'a>(&self, at: usize, bucket: Bucket<'a>) -> Bucket<'a> {
@@ -210,7 +224,7 @@ impl Overlay {
     /// What a reader at `at` sees of `key`.
     #[inline]
     pub fn get(&self, key: &[u8], at: Commit) -> Option<Version<'_>> {
-        let (_, bucket) = self.directory.search(|low| low <= key).before?;
+        let (_, bucket) = self.directory.search(|low| compare(low, key).is_le()).before?;
         let (_, place) = bucket.search(key).after.filter(|&(_, place)| bucket.is_at(place, key))?;
         place.newest().as_of(at)
     }
@@ -218,7 +232,7 @@ impl Overlay {
     /// The first key from `key` on.
     #[inline]
     pub fn seek(&self, key: &[u8]) -> Option<Place<'_>> {
-        let buckets = self.directory.search(|low| low <= key);
+        let buckets = self.directory.search(|low| compare(low, key).is_le());
         let within = buckets.before?.1.search(key).after.map(|(_, place)| place);
         within.or_else(|| buckets.after?.1.place(0))
     }
@@ -350,6 +364,20 @@ mod tests {
             drop(overlay);
             assert_eq!(budget.get(Gauge::Dirty), 0);
         }
+    }
+
+    #[test]
+    fn the_keys_of_one_commit_find_their_places_among_and_after_the_others() {
+        let overlay = Overlay::new(&Arc::new(Budget::new(1 << 20)), 0);
+        let mut expected = Vec::new();
+        for (commit, keys) in [(1, 0..900u32), (257, 450..1500), (3, 1499..1600)] {
+            for key in keys.step_by(commit as usize % 3 + 1).map(u32::to_be_bytes) {
+                overlay.insert(&key, Commit(commit), Change::Delete);
+                expected.push((key.to_vec(), Reverse(commit)));
+            }
+        }
+        expected.sort();
+        assert!(overlay.versions().map(|v| (v.key().to_vec(), Reverse(v.commit().0))).eq(expected));
     }
 
     #[test]
