@@ -24,7 +24,7 @@ pub enum Suite {
     Unlogged,
     /// Large transactions, each with a synced commit
     Transactions,
-    /// Sixteen threads on a slow disk, which --dir names, with an SSD tier and without
+    /// Sixteen threads on a slow disk, which --cloud-dir names, with an SSD tier and without
     Cloud,
     /// Data far beyond the cache, under direct I/O, with tiers of two sizes and with none
     Tiered,
@@ -175,8 +175,13 @@ impl Suite {
     fn entries(self) -> Vec<Entry> {
         let wiredtiger = |throttled, page_kib| Engine::WiredTiger { throttled, page_kib };
         // The others cannot bypass the page cache, which would hold all of their data.
-        let tiered =
-            [Engine::Tierstone, Engine::WIREDTIGER, wiredtiger(false, 16), wiredtiger(false, 8)];
+        let tiered = [
+            Engine::Tierstone,
+            Engine::WIREDTIGER,
+            wiredtiger(false, 16),
+            wiredtiger(false, 8),
+            Engine::RocksDb,
+        ];
         match self {
             Self::Memory | Self::Sync => STOCK.map(|engine| (engine, "", 0)).into(),
             Self::Outgrown => vec![(Engine::Tierstone, "", 0), (Engine::RocksDb, "", 0)],
@@ -229,7 +234,7 @@ impl Suite {
             ),
             Self::Sync => ("Synced commits", rates(&["1 thread", "16 threads"]), &[]),
             Self::Outgrown => (
-                "Outgrown",
+                "Small rows in little memory",
                 rates(&["load", "C", "E", "W", "A", "C after", "E after"]),
                 &["W, bytes each", "W, p99 µs", "W, p99.9 µs", "MiB after the load"],
             ),
@@ -241,7 +246,7 @@ impl Suite {
                 rates(&["random", "ascending", "take the first", "take the last"]),
                 &[],
             ),
-            Self::Cloud => ("On a slow disk", rates(&["C", "E", "B", "A"]), &[]),
+            Self::Cloud => ("On a cloud disk", rates(&["C", "E", "B", "A"]), &[]),
             Self::Scale => (
                 "Records and cache scaled together",
                 rates(&["load", "C", "A", "E"]),
@@ -255,8 +260,10 @@ impl Suite {
     }
 
     fn measure(self, args: &Args, (engine, group, number): Entry) -> Vec<f64> {
-        let dir = if group == LOCAL { &args.local_dir } else { &args.dir };
-        let tier_dir = if matches!(self, Self::Cloud) { &args.local_dir } else { &args.tier_dir };
+        let (dir, tier_dir) = match self {
+            Self::Cloud if group != LOCAL => (&args.cloud_dir, &args.dir),
+            _ => (&args.dir, &args.tier_dir),
+        };
         let [dir, tier_dir] =
             [dir, tier_dir].map(|dir| tempfile::tempdir_in(dir).expect("a scratch directory"));
         let stock = Settings {

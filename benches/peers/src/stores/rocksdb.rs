@@ -81,10 +81,11 @@ pub struct RocksDb {
 // SAFETY: a database may be shared by threads, and its options are only read.
 unsafe impl Sync for RocksDb {}
 
-pub fn open(&Settings { dir, cache, direct, sync, small, .. }: &Settings) -> RocksDb {
+pub fn open(&Settings { dir, cache, direct, sync, small, tier, .. }: &Settings) -> RocksDb {
     // Two write buffers take a quarter of the memory, or half of a small one.
     let buffer = if small { cache / 4 } else { cache / 8 };
-    let blocks = cache - 2 * buffer;
+    // It has no tier, and gets that memory as block cache instead.
+    let blocks = cache - 2 * buffer + tier.map_or(0, |(_, size)| size);
     let levels = match small {
         true => format!(
             "target_file_size_base={buffer};max_bytes_for_level_base={cache};\

@@ -41,7 +41,13 @@ impl Writer for (Transaction, &Db) {
 
     fn take(&mut self, last: bool) -> usize {
         let (txn, db) = self;
-        let (key, value) = if last { txn.last(db) } else { txn.first(db) }.unwrap().unwrap();
+        #[cfg(not(feature = "released"))]
+        let row = if last { txn.last(db) } else { txn.first(db) };
+        #[cfg(feature = "released")]
+        let row = if last { txn.scan(db, ..).next_back() } else { txn.scan(db, ..).next() };
+        #[cfg(feature = "released")]
+        let row = row.transpose();
+        let (key, value) = row.unwrap().unwrap();
         txn.delete(db, key).unwrap();
         value.len()
     }
