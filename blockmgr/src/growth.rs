@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::extents::{Extent, Extents};
+use crate::space::Holes;
 use crate::store::BlockManager;
 use crate::{Error, Result};
 
@@ -56,7 +57,12 @@ impl BlockManager {
 
     /// At least `len` bytes, and up to `wanted` if the file has them in one piece.
     pub(crate) fn allocate(&self, len: u64, wanted: u64, fills_holes: bool) -> Result<Extent> {
-        let fit = || self.space.with(|space| space.allocate(len, wanted, fills_holes));
+        let holes = match (fills_holes, self.latency.is_slow()) {
+            (false, _) => Holes::Long,
+            (true, false) => Holes::Small,
+            (true, true) => Holes::SmallIfMany,
+        };
+        let fit = || self.space.with(|space| space.allocate(len, wanted, holes));
         if let Some(extent) = fit() {
             return Ok(extent);
         }

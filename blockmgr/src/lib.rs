@@ -6,6 +6,7 @@
 //! | --- | --- |
 //! | [`fs`] | The file trait, and the operating system behind it |
 //! | `store`, `reader`, `writer`, `stretch` | Reading, writing and freeing blocks |
+//! | `latency` | Whether each request to the disk is slow |
 //! | `tier` | The four calls to the second cache tier |
 //! | `warming` | Which blocks to read along with a miss, to fill a tier |
 //! | `address` | What points to a block |
@@ -36,6 +37,7 @@ mod extents;
 pub mod fs;
 mod growth;
 mod header;
+mod latency;
 mod marks;
 mod pins;
 mod reader;

@@ -22,6 +22,20 @@ const MEDIUM_HOLE: u64 = 64 << 10;
 /// They take the least that fits, once this share of the file is in holes too small to be room.
 const MOST_IN_SMALL_HOLES: u64 = 12;
 
+/// The same where requests are what limits the disk, since each such hole costs one.
+const MOST_IN_SMALL_HOLES_IF_SLOW: u64 = 4;
+
+/// Which holes a writer prefers.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Holes {
+    /// Those that take all its blocks.
+    Long,
+    /// Shorter ones, since its blocks will soon be freed.
+    Small,
+    /// Likewise, on a slow disk.
+    SmallIfMany,
+}
+
 /// Keeps the blocks that were in use when it was taken from being overwritten.
 pub struct Pin {
     space: Arc<Space>,
@@ -139,11 +153,15 @@ impl State {
     }
 
     /// Takes `wanted` bytes or, if no hole has as many, the most that one has, but at least `least`.
-    pub fn allocate(&mut self, least: u64, wanted: u64, fills_holes: bool) -> Option<Extent> {
-        let free = &self.free;
+    pub fn allocate(&mut self, least: u64, wanted: u64, holes: Holes) -> Option<Extent> {
+        let (free, fills_holes) = (&self.free, holes != Holes::Long);
+        let share = match holes {
+            Holes::SmallIfMany => MOST_IN_SMALL_HOLES_IF_SLOW,
+            _ => MOST_IN_SMALL_HOLES,
+        };
         let hole = if self.prefer_low {
             free.lowest_fit(least)
-        } else if fills_holes && free.bytes() - free.room() > self.size / MOST_IN_SMALL_HOLES {
+        } else if fills_holes && free.bytes() - free.room() > self.size / share {
             free.close_fit(least)
         } else {
             let enough = if fills_holes { wanted.min(MEDIUM_HOLE) } else { wanted };
@@ -216,7 +234,7 @@ mod tests {
     use super::*;
 
     fn take(state: &mut State, len: u64) -> Option<u64> {
-        state.allocate(len, len, false).map(|extent| extent.start)
+        state.allocate(len, len, Holes::Long).map(|extent| extent.start)
     }
 
     #[test]
@@ -225,14 +243,30 @@ mod tests {
             take(state, 1 << 20);
             state.give_back(0..1024);
             state.give_back(2048..6144);
-            assert_eq!(state.allocate(512, 2048, false), Some(2048..4096));
-            assert_eq!(state.allocate(512, 8192, false), Some(4096..6144));
-            assert_eq!(state.allocate(1536, 8192, false), None);
+            assert_eq!(state.allocate(512, 2048, Holes::Long), Some(2048..4096));
+            assert_eq!(state.allocate(512, 8192, Holes::Long), Some(4096..6144));
+            assert_eq!(state.allocate(1536, 8192, Holes::Long), None);
             state.give_back(1 << 19..1 << 20);
-            assert_eq!(state.allocate(512, 8192, false), Some(1 << 19..(1 << 19) + 8192));
+            assert_eq!(state.allocate(512, 8192, Holes::Long), Some(1 << 19..(1 << 19) + 8192));
             (1..60).for_each(|n| state.give_back(8192 * n..8192 * n + 4096));
-            let taken = state.allocate(512, 8192, false);
+            let taken = state.allocate(512, 8192, Holes::Long);
             assert_eq!(taken, Some(8192..12_288), "holes have piled up, so the end is spared");
+        });
+    }
+
+    #[test]
+    fn small_holes_pile_up_further_where_each_would_cost_a_slow_request() {
+        space_of(4 << 20).with(|state| {
+            take(state, 4 << 20);
+            state.give_back(3 << 20..4 << 20);
+            let mut holes = (0..).map(|n| 8192 * n..8192 * n + 4096);
+            let mut length = |more, kind| {
+                holes.by_ref().take(more).for_each(|hole| state.give_back(hole));
+                state.allocate(2048, 16_384, kind).map(|taken| taken.end - taken.start)
+            };
+            assert_eq!(length(100, Holes::Small), Some(4096));
+            assert_eq!(length(0, Holes::SmallIfMany), Some(16_384));
+            assert_eq!(length(200, Holes::SmallIfMany), Some(4096));
         });
     }
 

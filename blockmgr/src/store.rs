@@ -12,6 +12,7 @@ use crate::cipher::{Cipher, EncryptionKey};
 use crate::codec::Codec;
 use crate::fs::{Access, Dir, NamedFile, Permissions};
 use crate::header::{DATA_START, Header, Manifest};
+use crate::latency::Latency;
 use crate::settings::Settings;
 use crate::space::{Pin, Space, SpaceStats};
 use crate::striped::{Counter, Striped};
@@ -70,6 +71,7 @@ pub struct BlockManager {
     device_sector: u64,
     /// The bytes that readers have read ahead, and still hold.
     pub(crate) read_ahead: Arc<AtomicUsize>,
+    pub(crate) latency: Latency,
     run: u32,
     pub(crate) next_serial: AtomicU64,
     pub(crate) space: Arc<Space>,
@@ -150,6 +152,7 @@ impl BlockManager {
             is_attached: false,
             direct_io: config.direct_io,
             read_ahead: Arc::default(),
+            latency: Latency::default(),
             run: u32::from_le_bytes(dir.random()?),
             next_serial: AtomicU64::new(header.next_serial),
             space: Arc::default(),

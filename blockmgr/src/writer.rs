@@ -1,6 +1,7 @@
 //! Writing new blocks. They go out several to a call, and as one where they land side by side.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use crate::Result;
 use crate::address::{Address, BlockId, SECTOR};
@@ -113,7 +114,9 @@ impl BlockWriter<'_> {
         };
         let runs: Vec<_> = self.runs.iter().map(bytes_of).collect();
         self.blocks.changing(|Devices { file, tier }| {
+            let started = self.blocks.is_direct().then(Instant::now);
             file.write_many(&runs)?;
+            started.inspect(|started| self.blocks.latency.note_write(started.elapsed()));
             self.blocks.io().blocks_written.fetch_add(self.pending.len() as u64, Relaxed);
             self.blocks.io().bytes_written.fetch_add(held.len() as u64, Relaxed);
             let Some(tier) = tier else { return Ok(()) };
