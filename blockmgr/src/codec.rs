@@ -143,7 +143,9 @@ impl Codec {
             }
             LZ4 if len / LZ4_MAX_RATIO <= body.len() => {
                 let mut raw = B::zeroed(len);
-                (lz4_flex::block::decompress_into(body, &mut raw).ok()? == len).then_some(raw)
+                let got =
+                    lz4::block::decompress_to_buffer(body, Some(len.try_into().ok()?), &mut raw);
+                (got.ok()? == len).then_some(raw)
             }
             ZSTD if len / ZSTD_MAX_RATIO <= body.len() => {
                 let mut raw = B::zeroed(len);
@@ -161,8 +163,8 @@ impl Codec {
 }
 
 fn lz4(raw: &[u8]) -> Option<Vec<u8>> {
-    let mut body = vec![0; lz4_flex::block::get_maximum_output_size(raw.len()) + TRAILERS];
-    let len = lz4_flex::block::compress_into(raw, &mut body).ok()?;
+    let mut body = vec![0; lz4::block::compress_bound(raw.len()).ok()? + TRAILERS];
+    let len = lz4::block::compress_to_buffer(raw, None, false, &mut body).ok()?;
     body.truncate(len);
     Some(body)
 }
@@ -170,6 +172,24 @@ fn lz4(raw: &[u8]) -> Option<Vec<u8>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    /// Release 1 compressed with `lz4_flex`, and decoders differ in how a block may end.
+    #[test]
+    fn blocks_of_the_other_lz4_library_decode_wherever_their_last_match_ends() {
+        let codec = Codec::new(Compression::Lz4);
+        let lengths = (0..200).chain([4096, 65_535, 65_536, 65_550, 200_000]);
+        for (len, period) in lengths.flat_map(|len| [1, 2, 3, 7, 16, 100].map(|it| (len, it))) {
+            for tail in 0..20 {
+                let repeats = (0..len).map(|i: usize| (i % period) as u8);
+                let raw = Vec::from_iter(repeats.chain((0..tail).map(|i| 255 - i)));
+                let mut stored = vec![0; lz4_flex::block::get_maximum_output_size(raw.len())];
+                let body = lz4_flex::block::compress_into(&raw, &mut stored).unwrap();
+                stored.truncate(body);
+                stored.extend((raw.len() as u32).to_le_bytes().into_iter().chain([LZ4]));
+                assert_eq!(codec.decode(stored, raw.len()), Some(raw), "{len} {period} {tail}");
+            }
+        }
+    }
 
     #[test]
     fn any_codec_reads_what_any_other_wrote_but_not_past_the_limit() {

@@ -16,6 +16,18 @@ pub(super) const ALIGN: usize = 32;
 /// Whether `stream` leaves nothing in the CPU's caches.
 pub(super) const STREAM_BYPASSES_CACHES: bool = cfg!(target_arch = "x86_64");
 
+/// Starts fetching up to a page from `address`, which a copy would ask for a few lines at a time.
+#[inline]
+pub(super) fn prefetch(address: *const u8, len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for at in (0..len.min(4096)).step_by(64) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: SSE is part of x86-64, and a prefetch reads nothing that the program can see.
+        unsafe { _mm_prefetch(address.wrapping_add(at).cast(), _MM_HINT_T1) };
+    }
+    let _ = (address, len);
+}
+
 #[cfg(target_arch = "x86_64")]
 mod x86 {
     use std::arch::asm;

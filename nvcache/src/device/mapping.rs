@@ -79,6 +79,10 @@ impl Mapping {
         unsafe { copy::load(from, to) }
     }
 
+    pub fn prefetch(&self, offset: u64, len: usize) {
+        copy::prefetch(self.address(offset, 0), len);
+    }
+
     pub fn write(&self, offset: u64, from: &[u8]) {
         let to = self.address(offset, from.len());
         // SAFETY: `address` checked alignment and bounds, and only `copy` touches the mapping.

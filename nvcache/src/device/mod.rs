@@ -92,6 +92,7 @@ impl Device {
         let len = head.len() + body.len();
         self.access(Access::Read { offset, len }, || match &self.bytes {
             Bytes::Mapped(mapping) => {
+                mapping.prefetch(offset, len);
                 mapping.read(offset, head);
                 mapping.read(offset + head.len() as u64, body);
                 Ok(())
