@@ -116,7 +116,7 @@ impl BlockWriter<'_> {
         self.blocks.changing(|Devices { file, tier }| {
             let started = self.blocks.is_direct().then(Instant::now);
             file.write_many(&runs)?;
-            started.inspect(|started| self.blocks.latency.note_write(started.elapsed()));
+            started.inspect(|at| self.blocks.latency.note_write(held.len(), at.elapsed()));
             self.blocks.io().blocks_written.fetch_add(self.pending.len() as u64, Relaxed);
             self.blocks.io().bytes_written.fetch_add(held.len() as u64, Relaxed);
             let Some(tier) = tier else { return Ok(()) };

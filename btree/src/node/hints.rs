@@ -6,7 +6,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::memory::{Budget, Gauge, LINE, Lines, Slice, prefetch};
+use crate::memory::{ALLOCATION_OVERHEAD, Budget, Gauge, LINE, Lines, Slice, prefetch};
 
 /// Nodes get hints while inner pages take less than this share of the cache.
 const CHEAP_UNDER: u64 = 32;
@@ -80,13 +80,13 @@ impl Hints {
     }
 
     pub fn memory(&self) -> usize {
-        self.0.as_deref().map_or(0, size_of_val)
+        self.0.as_deref().map_or(0, |hints| size_of_val(hints) + ALLOCATION_OVERHEAD)
     }
 
     /// Starts fetching what hint `i` names, for the `child` at that address.
     #[inline(always)]
     pub fn follow(&self, i: usize, child: usize) -> Option<Hint<'_>> {
-        let cell = self.0.as_ref()?.get(i)?;
+        let cell = self.0.as_ref().filter(|_| child != 0)?.get(i)?;
         let packed = cell.load(Relaxed);
         if packed != 0 {
             Whereabouts::unpack(packed, child).prefetch();

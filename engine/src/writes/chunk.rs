@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use tierstone_blockmgr::Buffer;
 use tierstone_btree::{Key, KeyRange, Slice, compare, prefetch};
 
-use super::heads::{Heads, INLINE};
+use super::heads::{Heads, INLINE, make_room};
 use super::row::Row;
 
 /// The bytes of rows in a chunk that has several.
@@ -39,14 +39,13 @@ fn packed_size(row: Row) -> usize {
     HEAD + row.size() + row.patched.map_or(0, |_| 8)
 }
 
-/// The allocation for so many `bytes` of `rows`. Many chunks must waste little, and a first must grow
-/// fast. Half a chunk of small rows grows once before it is split in turn.
+/// The allocation for so many `bytes` of `rows`. A first chunk must grow fast. Many must waste little,
+/// and yet not be copied for each row.
 fn room_for(bytes: usize, rows: usize) -> usize {
-    let room = match bytes {
-        _ if bytes > rows * FULL / 16 => bytes + bytes / 4,
+    let room = match bytes / rows {
+        row if row > FULL / 16 => bytes + bytes / 4,
         _ if bytes <= FULL / 4 => 2 * bytes,
-        _ if bytes <= FULL / 8 * 5 => FULL / 4 * 3,
-        _ => FULL,
+        row => (bytes + (8 * row).min(FULL / 8)).next_multiple_of(FULL / 16),
     };
     room.min(FULL).max(bytes)
 }
@@ -59,7 +58,7 @@ fn key_at(bytes: &[u8], start: u16) -> &[u8] {
 
 impl Clone for Chunk {
     fn clone(&self) -> Self {
-        self.copy(0..self.len(), 0)
+        self.copy(0..self.len(), 1)
     }
 }
 
@@ -88,11 +87,13 @@ impl Chunk {
         self.starts.iter().for_each(|&start| prefetch(bytes + usize::from(start), 1));
     }
 
-    /// Some of its rows, with room for `more` bytes.
+    /// Some of its rows, with room to grow if `more` bytes are to come. Otherwise none may ever.
     fn copy(&self, rows: Range<usize>, more: usize) -> Self {
         self.prefetch();
         let size: usize = rows.clone().map(|i| packed_size(self.row(i))).sum();
-        let mut copy = Self::with_room(room_for(size + more, rows.len() + 1));
+        let room = if more > 0 { room_for(size + more, rows.len() + 1) } else { size };
+        let mut copy = Self::with_room(room);
+        copy.starts.reserve_exact(rows.len());
         rows.enumerate().for_each(|(at, i)| copy.store(at, self.row(i)));
         copy.heads = Heads::of(copy.len(), |i| key_at(&copy.bytes, copy.starts[i]));
         copy
@@ -118,6 +119,13 @@ impl Chunk {
     #[inline]
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
         self.heads.search(key, self.len(), |i| key_at(&self.bytes, self.starts[i]))
+    }
+
+    /// What it has allocated.
+    #[cfg(test)]
+    pub fn memory(&self) -> usize {
+        let starts = if self.starts.spilled() { 2 * self.starts.capacity() } else { 0 };
+        self.bytes.len() + starts + self.heads.memory()
     }
 
     /// Whether it has rows, and all are below `key`.
@@ -167,6 +175,7 @@ impl Chunk {
             let both = [start, end].map(|offset| (offset as u32).to_ne_bytes());
             rest[row.size()..].copy_from_slice(both.as_flattened());
         }
+        make_room(&mut self.starts);
         self.starts.insert(at, u16::try_from(self.used).expect("a chunk is split long before"));
         (self.used, self.live) = (self.used + size, self.live + size);
         self.values += usize::from(row.value.is_some());
@@ -219,11 +228,13 @@ impl Chunk {
             follow(start_of(&right), right);
             *self = self.copy(0..at, 0);
         } else {
-            let (mut left, mut right) = (self.copy(0..len / 2, 0), self.copy(len / 2..len, 0));
-            if at <= len / 2 {
+            let (middle, goes_left) = (len / 2, at <= len / 2);
+            let mut left = self.copy(0..middle, if goes_left { size } else { 0 });
+            let mut right = self.copy(middle..len, if goes_left { 0 } else { size });
+            if goes_left {
                 left.put(at, row)
             } else {
-                right.put(at - len / 2, row)
+                right.put(at - middle, row)
             }
             follow(start_of(&right), right);
             *self = left;

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use smallvec::SmallVec;
+use smallvec::{Array, SmallVec};
 use tierstone_btree::{after_prefix, compare, head};
 
 /// Fewer keys than this are searched as they are.
@@ -21,14 +21,29 @@ pub(super) struct Heads {
     words: SmallVec<[u32; INLINE]>,
 }
 
+/// Makes room for one more item. Doubling would cost small rows a tenth of their size.
+#[inline]
+pub(super) fn make_room<A: Array>(items: &mut SmallVec<A>) {
+    if items.len() == items.capacity() {
+        items.reserve_exact(items.len() / 4);
+    }
+}
+
 impl Heads {
+    /// What it has allocated for its words.
+    #[cfg(test)]
+    pub fn memory(&self) -> usize {
+        if self.words.spilled() { 4 * self.words.capacity() } else { 0 }
+    }
+
     pub fn of<'a>(count: usize, key_at: impl Fn(usize) -> &'a [u8]) -> Self {
         if count < FEW {
             return Self::default();
         }
         let (first, last) = (key_at(0), key_at(count - 1));
         let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
-        let words = (0..count).map(|i| head(&key_at(i)[shared..])).collect();
+        let mut words = SmallVec::with_capacity(count);
+        (0..count).for_each(|i| words.push(head(&key_at(i)[shared..])));
         Self { prefix: SmallVec::from_slice(&first[..shared]), words }
     }
 
@@ -41,7 +56,10 @@ impl Heads {
         key_at: impl Fn(usize) -> &'a [u8],
     ) {
         match after_prefix(&self.prefix, key) {
-            Ok(suffix) if !self.words.is_empty() => self.words.insert(at, head(suffix)),
+            Ok(suffix) if !self.words.is_empty() => {
+                make_room(&mut self.words);
+                self.words.insert(at, head(suffix));
+            }
             _ if count < FEW && self.words.is_empty() => {}
             _ => *self = Self::of(count, key_at),
         }

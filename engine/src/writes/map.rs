@@ -394,6 +394,35 @@ mod tests {
         }
     }
 
+    fn memory(node: &Node) -> usize {
+        size_of::<Node>()
+            + match node {
+                Node::Chunk(chunk) => chunk.memory(),
+                Node::Branch(Branch { children, starts, .. }) => {
+                    let below: usize = children.iter().map(|child| memory(child)).sum();
+                    below + starts.capacity() * size_of::<Key>()
+                }
+            }
+    }
+
+    #[test]
+    fn rows_take_under_half_as_much_again_in_any_order() {
+        let orders: [fn(u64) -> u64; 4] =
+            [|n| hash(&n.to_le_bytes()), |n| n, |n| u64::MAX - n, |n| (n % 7) << 32 | n];
+        for (size, (which, order)) in [64, 116, 250, 480, 600, 1000, 2100, 3000, 4100, 9000]
+            .into_iter()
+            .flat_map(|size| orders.into_iter().enumerate().map(move |order| (size, order)))
+        {
+            let (mut map, value) = (RowMap::default(), vec![0; size - 8]);
+            // Between these, no row is the first or the last.
+            for key in [0, u64::MAX].into_iter().chain((1..(2 << 20) / size as u64).map(order)) {
+                map.insert(Row::new(&key.to_be_bytes(), Some(&value)));
+            }
+            let ratio = memory(map.root.as_ref().unwrap()) as f64 / map.size() as f64;
+            assert!(ratio < 1.5, "{ratio} for rows of {size} in order {which}");
+        }
+    }
+
     #[test]
     fn a_write_beside_a_clone_copies_only_the_way_to_its_row() {
         let mut map = RowMap::default();
