@@ -395,7 +395,7 @@ impl Tree {
         let Parts { mvcc, nodes, memory, .. } = &self.parts;
         let (_lock, _gate) = (self.lock_checkpoint(), self.cache.storage().gate().write());
         let has_heirs = self.cache.leave_family();
-        let was_large = !has_heirs && self.cache.room().resident() > 8 << 20;
+        let was_large = !has_heirs && self.cache.room().used() > 8 << 20;
         self.cache.close();
         if has_heirs {
             bequeath(&self.parts);
@@ -418,7 +418,7 @@ impl Tree {
         let (tally, (stalls, stall_micros)) = (self.reconciler.tally(), self.scheduler.stalls());
         let (open_snapshots, oldest_snapshot) = mvcc.census();
         Stats {
-            used: self.cache.room().resident() + memory.retired(),
+            used: self.cache.room().used() + memory.retired(),
             dirty: memory.budget().get(Gauge::Dirty),
             hits: self.reader.hits(),
             misses: self.cache.misses(),

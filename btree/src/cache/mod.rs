@@ -193,7 +193,9 @@ impl Cache {
     /// Evicts a little if the cache is full. The caller is not pinned and holds no latch or gate.
     #[inline]
     pub fn make_room(&self) {
+        self.memory.heed_heap(|| self.room.resident());
         if self.room.is_full() {
+            self.memory.relax_now_and_then(|| self.room.resident());
             match self.family.get() {
                 Some(family) => family.evict(),
                 None => self.clock.evict(),

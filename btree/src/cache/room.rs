@@ -20,10 +20,16 @@ impl Room {
 
     /// The memory that is linked into the trees, and that of the free lists.
     #[inline]
-    pub fn resident(&self) -> u64 {
+    pub fn used(&self) -> u64 {
         let pages = [Gauge::Clean, Gauge::Excerpts, Gauge::Inner, Gauge::Dirty, Gauge::Lent]
             .map(|gauge| self.budget.get(gauge));
         pages.iter().sum::<u64>() + self.blocks.memory()
+    }
+
+    /// That, and the part of the budget that must stay unused.
+    #[inline]
+    pub fn resident(&self) -> u64 {
+        self.used() + self.budget.get(Gauge::Withheld)
     }
 
     /// Whether a page can be cached without evicting another.

@@ -26,6 +26,8 @@ pub(crate) enum Gauge {
     HeldByScans,
     /// What the tree's user keeps beside it, and has the cache make room for.
     Lent,
+    /// What the cache does without, because the heap's holes are too small to use.
+    Withheld,
     /// What a cursor has copied for itself, outside the budget.
     Uncounted,
     /// Not memory: the disk space that reconciliations under way may take.
@@ -36,7 +38,7 @@ pub(crate) enum Gauge {
 
 pub(crate) struct Budget {
     pub limit: u64,
-    gauges: [CachePadded<AtomicU64>; 10],
+    gauges: [CachePadded<AtomicU64>; 11],
 }
 
 impl Budget {
@@ -86,7 +88,8 @@ impl Budget {
     /// overlays, eviction would search the whole cache for the little that it can drop.
     #[inline]
     fn left_for_overlays(&self, share: u64) -> u64 {
-        let needed = self.get(Gauge::Inner) + self.get(Gauge::DirtyLeaves) + self.get(Gauge::Lent);
+        let needed = [Gauge::Inner, Gauge::DirtyLeaves, Gauge::Lent, Gauge::Withheld];
+        let needed = needed.map(|gauge| self.get(gauge)).iter().sum();
         (self.limit / 32 * share).saturating_sub(needed)
     }
 

@@ -8,6 +8,7 @@ mod epoch;
 pub(crate) mod heap;
 mod prefetch;
 mod slot;
+mod strain;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,17 +23,23 @@ pub use self::prefetch::prefetch;
 pub(crate) use self::prefetch::{LINE, Lines};
 use self::slot::Erased;
 pub(crate) use self::slot::{Garbage, Ref, Slot};
+use self::strain::Strain;
 
 /// One tree's memory. Each part that holds nodes holds this too, in its last field, so that the
 /// nodes are dropped before the last collection.
 pub(crate) struct Memory {
     budget: Arc<Budget>,
     epochs: Epochs<Vec<Erased>>,
+    strain: Strain,
 }
 
 impl Memory {
     pub fn new(limit: u64) -> Self {
-        Self { budget: Arc::new(Budget::new(limit)), epochs: Epochs::default() }
+        Self {
+            budget: Arc::new(Budget::new(limit)),
+            epochs: Epochs::default(),
+            strain: Strain::new(limit),
+        }
     }
 
     #[inline]
@@ -60,6 +67,24 @@ impl Memory {
     #[inline]
     pub fn look_ahead(&self) {
         heap::look_ahead();
+    }
+
+    /// Withholds some of the budget if the heap has just grown for want of large holes.
+    #[inline]
+    pub fn heed_heap(&self, resident: impl FnOnce() -> u64) {
+        self.strain.heed(&self.budget, resident);
+    }
+
+    /// Gives some of that back, if the heap has room again.
+    pub fn relax(&self, resident: impl FnOnce() -> u64) {
+        self.strain.relax(&self.budget, resident);
+    }
+
+    /// The same, for a caller that comes often.
+    pub fn relax_now_and_then(&self, resident: impl FnOnce() -> u64) {
+        if self.strain.is_due(&self.budget) {
+            self.relax(resident);
+        }
     }
 
     /// Waits while too much is retired. The caller is not pinned.

@@ -322,6 +322,7 @@ impl Scheduler {
     pub fn maintain(&self, stop: impl Fn() -> bool) -> Result<bool> {
         self.below().cache.make_room();
         self.below().memory.collect();
+        self.below().memory.relax(|| self.below().cache.room().resident());
         if self.config.read_only {
             return Ok(false);
         }

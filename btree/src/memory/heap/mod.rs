@@ -14,6 +14,7 @@ mod slice;
 
 use std::alloc::{self, Layout};
 use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dlmalloc::Dlmalloc;
 use nvcache::os::locks::Mutex;
@@ -42,7 +43,11 @@ pub(crate) fn allocate(layout: Layout) -> NonNull<u8> {
     let start = unsafe {
         match layout.size() >= LARGE {
             true => alloc::alloc(layout),
-            false => HEAP.lock().malloc(layout.size(), layout.align()),
+            false => {
+                let mut heap = HEAP.lock();
+                heap.allocator_mut().in_use += layout.size();
+                heap.malloc(layout.size(), layout.align())
+            }
         }
     };
     NonNull::new(start).unwrap_or_else(|| alloc::handle_alloc_error(layout))
@@ -58,7 +63,11 @@ pub(crate) unsafe fn free(start: NonNull<u8>, layout: Layout) {
         match Class::of(layout) {
             Some(class) => free_shelved(shelves::put(class, start)),
             None if layout.size() >= LARGE => alloc::dealloc(start.as_ptr(), layout),
-            None => HEAP.lock().free(start.as_ptr(), layout.size(), layout.align()),
+            None => {
+                let mut heap = HEAP.lock();
+                heap.allocator_mut().in_use -= layout.size();
+                heap.free(start.as_ptr(), layout.size(), layout.align());
+            }
         }
     }
 }
@@ -68,6 +77,7 @@ fn free_shelved(pieces: Vec<shelves::Piece>) {
     if !pieces.is_empty() {
         let mut heap = HEAP.lock();
         for (start, layout) in pieces.into_iter().map(shelves::Piece::into_parts) {
+            heap.allocator_mut().in_use -= layout.size();
             // SAFETY: a piece owns an allocation of this heap, with its class's layout.
             unsafe { heap.free(start.as_ptr(), layout.size(), layout.align()) };
         }
@@ -80,6 +90,32 @@ pub(crate) fn look_ahead() {
     if let Some(segment) = Segment::wanted() {
         HEAP.lock().allocator_mut().keep_spare(segment);
     }
+}
+
+/// Changes what the heap may take before its growth can count as wasteful.
+pub(super) fn allow(bytes: i64) {
+    segments::ALLOWANCE.fetch_add(bytes, Relaxed);
+}
+
+/// All that it has grown by beyond that, while much of it was free.
+#[inline]
+pub(super) fn wasteful_growth() -> u64 {
+    segments::WASTEFUL_GROWTH.load(Relaxed)
+}
+
+/// Whether it could hand out so many `bytes` of pages without growing.
+pub(super) fn has_room_for_pages(bytes: u64) -> bool {
+    const PAGE: usize = 8 << 10;
+    fork::guard();
+    let mut heap = HEAP.lock();
+    heap.allocator_mut().may_grow = false;
+    // SAFETY: the heap takes any size.
+    let pages = std::iter::from_fn(|| NonNull::new(unsafe { heap.malloc(PAGE, 8) }));
+    let pages = Vec::from_iter(pages.take(bytes as usize / PAGE));
+    heap.allocator_mut().may_grow = true;
+    // SAFETY: each has just been allocated with this size, and is ours.
+    pages.iter().for_each(|page| unsafe { heap.free(page.as_ptr(), PAGE, 8) });
+    pages.len() == bytes as usize / PAGE
 }
 
 /// Unmaps the segments that have fallen empty.

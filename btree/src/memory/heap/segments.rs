@@ -8,8 +8,9 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ptr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
+use crossbeam_utils::CachePadded;
 use dlmalloc::Allocator;
 use memmap2::MmapMut;
 
@@ -23,6 +24,15 @@ const MOST_TOUCHED: usize = 4 * HUGE_PAGE;
 
 /// The size of the spare that nobody has begun to make yet, or zero.
 static WANTED: AtomicUsize = AtomicUsize::new(0);
+
+/// What the open caches together allow the heap to take.
+pub(super) static ALLOWANCE: AtomicI64 = AtomicI64::new(0);
+
+/// All that it has grown by beyond that, while much of it was free.
+pub(super) static WASTEFUL_GROWTH: CachePadded<AtomicU64> = CachePadded::new(AtomicU64::new(0));
+
+/// Much is this share, and at least so many bytes.
+const MUCH_FREE: (usize, usize) = (6, 16 << 20);
 
 /// Segments grow, so that a cache of 32 GiB has about a thousand.
 fn usual_size(segments: usize) -> usize {
@@ -68,11 +78,18 @@ pub(super) struct Segments {
     maps: RefCell<BTreeMap<usize, MmapMut>>,
     spare: RefCell<Option<Segment>>,
     pub may_grow: bool,
+    /// The bytes that the heap has handed out.
+    pub in_use: usize,
 }
 
 impl Segments {
     pub const fn new() -> Self {
-        Self { maps: RefCell::new(BTreeMap::new()), spare: RefCell::new(None), may_grow: true }
+        Self {
+            maps: RefCell::new(BTreeMap::new()),
+            spare: RefCell::new(None),
+            may_grow: true,
+            in_use: 0,
+        }
     }
 
     pub fn keep_spare(&mut self, spare: Segment) {
@@ -108,6 +125,12 @@ unsafe impl Allocator for Segments {
             return (ptr::null_mut(), 0, 0);
         };
         let (start, size) = (segment.map.as_mut_ptr().wrapping_add(segment.skip), segment.size);
+        let mapped: usize = maps.values().map(|map| map.len() - HUGE_PAGE).sum();
+        if mapped.saturating_sub(self.in_use) > (mapped / MUCH_FREE.0).max(MUCH_FREE.1)
+            && (mapped + size) as i64 > ALLOWANCE.load(Relaxed)
+        {
+            WASTEFUL_GROWTH.fetch_add(size as u64, Relaxed);
+        }
         maps.insert(start.addr(), segment.map);
         if maps.len() >= SPARE_FROM {
             WANTED.store(usual_size(maps.len()), Relaxed);
