@@ -1,7 +1,6 @@
 //! The same workloads on Tierstone and on its peers, in interleaved rounds, with ratios.
 
 mod phases;
-mod plot;
 mod process;
 mod stores;
 mod suites;
@@ -14,7 +13,6 @@ use std::path::PathBuf;
 use clap::Parser;
 
 use crate::suites::Suite;
-use crate::table::Table;
 use crate::workload::KeyShape;
 
 #[derive(Parser)]
@@ -56,9 +54,6 @@ struct Args {
     /// The slow disk of the cloud suite. Its tier, and the data that it compares with, go in --dir
     #[arg(long, default_value = "/var/tmp")]
     cloud_dir: PathBuf,
-    /// Draws Tierstone's ratios to the best peer in this SVG file
-    #[arg(long)]
-    plot: Option<PathBuf>,
 }
 
 fn factor(text: &str) -> Result<f64, &'static str> {
@@ -77,9 +72,7 @@ fn main() {
         Suite::Sync,
         Suite::Scale,
     ];
-    let suites = if args.suites.is_empty() { &all[..] } else { &args.suites };
-    let tables = Vec::from_iter(suites.iter().map(|it| it.run(&args)).inspect(Table::print));
-    if let Some(path) = &args.plot {
-        std::fs::write(path, plot::draw(&tables)).expect("a file for the plot");
+    for suite in if args.suites.is_empty() { &all[..] } else { &args.suites } {
+        suite.run(&args).print();
     }
 }

@@ -101,7 +101,9 @@ impl Run<'_> {
             [Mix::C, Mix::B, Mix::A, Mix::D, Mix::E].map(|mix| self.rate(&*store, mix, 3.0));
         let crowd = [2, 100]
             .map(|threads| Phase { threads, mix: Some(Mix::B), ..c }.run(&*store, &self.data).rate);
-        let tail = Phase { timed: true, checkpoints: true, mix: Some(Mix::A), ..c };
+        // An engine may serve nothing for as long as a checkpoint takes.
+        let tail =
+            Phase { timed: true, checkpoints: true, least_requests: 1000, mix: Some(Mix::A), ..c };
         let tail = tail.run(&*store, &self.data).micros(999);
         [&[loaded][..], &rates, &[one], &crowd, &[tail]].concat()
     }

@@ -1,20 +1,11 @@
 //! Medians over the rounds, and Tierstone's ratio to the best peer, as Markdown.
 
-const OWN: &str = "Tierstone";
-
 #[derive(Clone, Copy)]
 pub enum Column {
     /// Thousands of operations a second: more is better.
     Rate(&'static str),
     /// Less is better.
     Cost(&'static str),
-}
-
-/// One of Tierstone's rates, as a multiple of the best peer's.
-pub struct Standing<'a> {
-    pub name: &'static str,
-    pub ratio: f64,
-    pub peer: &'a str,
 }
 
 struct Row {
@@ -66,38 +57,22 @@ impl Table {
                     format!("{:.*}", usize::from(row.median(i) < 100.0), row.median(i))
                 });
             }
-            if self.ratio(&group[0], 0).is_some() {
-                self.line(group[0].group, "**Tierstone ÷ best peer**", |i, _| {
-                    format!("**{:.2}**", self.ratio(&group[0], i).expect("it has peers").0)
+            // A peer may do without a tier, if it is faster that way.
+            let is_peer = |row: &&Row| {
+                row.engine != "Tierstone" && [group[0].group, "no tier"].contains(&row.group)
+            };
+            let peers: Vec<&Row> = self.rows.iter().filter(is_peer).collect();
+            if group[0].engine == "Tierstone" && !peers.is_empty() {
+                self.line(group[0].group, "**Tierstone ÷ best peer**", |i, column| {
+                    let better = if let Column::Rate(_) = column { f64::max } else { f64::min };
+                    let best = peers
+                        .iter()
+                        .map(|row| row.median(i))
+                        .reduce(better)
+                        .expect("there are peers");
+                    format!("**{:.2}**", group[0].median(i) / best)
                 });
             }
         }
-    }
-
-    /// If `own` is Tierstone's row and has peers, its ratio to the best of them, and that one's name.
-    fn ratio(&self, own: &Row, column: usize) -> Option<(f64, &str)> {
-        // A peer may do without a tier, if it is faster that way.
-        let is_peer = |row: &&Row| row.engine != OWN && [own.group, "no tier"].contains(&row.group);
-        let sign = if let Column::Rate(_) = self.columns[column] { 1.0 } else { -1.0 };
-        let merit = |row: &Row| sign * row.median(column);
-        let peers = self.rows.iter().filter(|_| own.engine == OWN).filter(is_peer);
-        let best = peers.max_by(|a, b| merit(a).total_cmp(&merit(b)))?;
-        Some((own.median(column) / best.median(column), &best.engine))
-    }
-
-    /// For each of Tierstone's rows, a title and the ratios of its rates.
-    pub fn standings<'a>(&'a self) -> impl Iterator<Item = (String, Vec<Standing<'a>>)> {
-        let standing = |own, (i, column): (usize, &Column)| {
-            let (&Column::Rate(name), (ratio, peer)) = (column, self.ratio(own, i)?) else {
-                return None;
-            };
-            Some(Standing { name, ratio, peer })
-        };
-        let of_row = move |own: &'a Row| {
-            let all = self.columns.iter().enumerate().filter_map(|it| standing(own, it));
-            let comma = if own.group.is_empty() { "" } else { ", " };
-            (format!("{}{comma}{}", self.title, own.group), Vec::from_iter(all))
-        };
-        self.rows.iter().map(of_row).filter(|(_, standings)| !standings.is_empty())
     }
 }
