@@ -4,7 +4,7 @@
 
   <groupId>tierstone</groupId>
   <artifactId>tierstone-binding</artifactId>
-  <version>0.1.0</version>
+  <version>0.1.1</version>
   <name>Tierstone binding for YCSB</name>
 
   <properties>
