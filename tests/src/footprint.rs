@@ -100,6 +100,24 @@ pub fn churn(dir: &Path, Churn { records, len, random, ordered, update_every }: 
     });
 }
 
+/// Puts four times the cache in random order, and then turns to gets and to short scans. What the puts
+/// have freed lies all over the heap, in pieces that are too small for pages.
+pub fn turn_to_reads(dir: &Path, cache: u64) {
+    let rows = 4 * cache * MIB / 150;
+    watch(dir, promised(cache * MIB), || {
+        let db = Options::new().cache_size(cache * MIB).open(dir)?;
+        (0..rows).try_for_each(|n| db.put(scattered_key(n), noise(n, 128)))?;
+        for n in (0..rows).step_by(16) {
+            assert_eq!(db.get(scattered_key(n))?.unwrap(), noise(n, 128));
+        }
+        for n in (0..rows).step_by(32) {
+            let rows = db.scan(scattered_key(n)..).take(50).collect::<Result<Vec<_>>>()?;
+            assert_eq!(rows[0].1, noise(n, 128));
+        }
+        Ok(())
+    });
+}
+
 /// Holds one scan open while 57 MiB are rewritten 25 times under a 16 MiB cache.
 pub fn old_scan(dir: &Path) {
     const ROWS: u64 = 57 * MIB / 1000;

@@ -45,6 +45,12 @@ enum Command {
     PowerCuts(model::PowerCuts),
     /// Load, update and scan under a 32 MiB cache, and watch the memory
     Churn(footprint::Churn),
+    /// Turn from random puts to reads, and watch the memory
+    TurnToReads {
+        /// In MiB
+        #[arg(long, default_value_t = 256)]
+        cache: u64,
+    },
     /// Rewrite everything under an open scan, and watch the memory and the disk
     OldScan,
     /// Append beside idle scans and snapshots, and watch the memory
@@ -128,6 +134,7 @@ fn main() {
         Command::AttachedReader { dir } => attached::reader(&dir).unwrap(),
         Command::PowerCuts(cuts) => print!("{}", model::power_cut_test(cuts)),
         Command::Churn(churn) => footprint::churn(scratch().path(), churn),
+        Command::TurnToReads { cache } => footprint::turn_to_reads(scratch().path(), cache),
         Command::OldScan => footprint::old_scan(scratch().path()),
         Command::IdleReaders { cache } => footprint::idle_readers(scratch().path(), cache),
         Command::Patches => footprint::patches(scratch().path()),
